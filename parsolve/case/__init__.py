@@ -1,0 +1,1 @@
+"""Case files: the schema, expressions and the built-in cases."""

@@ -1,0 +1,228 @@
+"""Expressions in x, y, z and t: parsed against a fixed list of operations, and evaluated on arrays."""
+
+import ast
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from parsolve.core.arrays import Floats, format_point
+from parsolve.core.errors import InputError, unknown
+
+MAX_LENGTH, MAX_OPERATIONS, MAX_DEPTH = 20_000, 5_000, 200
+COORDINATES = ("x", "y", "z")
+
+# A tree is a number, a coordinate's name, or a tuple of an operation's name and its operands.
+Tree = Any
+
+
+def _erf(x: Floats) -> Floats:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands: test(*operands) * 1.0
+
+
+# Name: the function and its number of arguments. None stands for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{name: (getattr(np, name), 1) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs")},
+    **{name: (getattr(np, name), 1) for name in ("tanh", "sinh", "cosh")},
+    "atan2": (np.arctan2, 2),
+    "erf": (_erf, 1),
+    "min": (np.minimum, None),
+    "max": (np.maximum, None),
+    "where": (np.where, 3),
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "Pow": lambda a, b: a**b,
+    "UAdd": np.positive,
+    "USub": np.negative,
+    "Lt": _truth(np.less),
+    "LtE": _truth(np.less_equal),
+    "Gt": _truth(np.greater),
+    "GtE": _truth(np.greater_equal),
+    "Eq": _truth(np.equal),
+    "NotEq": _truth(np.not_equal),
+    "And": _truth(np.logical_and),
+    "Or": _truth(np.logical_or),
+    "Not": _truth(np.logical_not),
+    **{name: function for name, (function, _) in FUNCTIONS.items()},
+}
+
+# The derivative of each operation by each operand, given the result f and the operands.
+_PARTIALS: dict[str, Callable[..., Sequence[Any]]] = {
+    "Add": lambda f, a, b: (1, 1),
+    "Sub": lambda f, a, b: (1, -1),
+    "Mult": lambda f, a, b: (b, a),
+    "Div": lambda f, a, b: (1 / b, -f / b),
+    "Pow": lambda f, a, b: (b * a ** (b - 1), f * np.log(a)),
+    "UAdd": lambda f, a: (1,),
+    "USub": lambda f, a: (-1,),
+    "sin": lambda f, a: (np.cos(a),),
+    "cos": lambda f, a: (-np.sin(a),),
+    "tan": lambda f, a: (1 + f * f,),
+    "exp": lambda f, a: (f,),
+    "log": lambda f, a: (1 / a,),
+    "sqrt": lambda f, a: (0.5 / f,),
+    "abs": lambda f, a: (np.sign(a),),
+    "tanh": lambda f, a: (1 - f * f,),
+    "sinh": lambda f, a: (np.cosh(a),),
+    "cosh": lambda f, a: (np.sinh(a),),
+    "atan2": lambda f, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "erf": lambda f, a: (2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "min": lambda f, a, b: (a <= b, a > b),
+    "max": lambda f, a, b: (a >= b, a < b),
+    "where": lambda f, test, a, b: (0, test != 0, test == 0),
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A function of position. Coordinates are passed with the axis first; a missing z is 0."""
+
+    tree: Tree
+    key: str  # where the case gives it, for messages
+
+    @property
+    def constant(self) -> float | None:
+        return float(self.tree) if isinstance(self.tree, float) else None
+
+    def __call__(self, x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = _evaluate(self.tree, x)
+        if x.size and not np.isfinite(values).all():
+            bad = np.broadcast_to(~np.isfinite(values), x.shape[1:])
+            raise InputError(f"{self.key} is not finite at {format_point(x[:, bad][:, 0])}")
+        return np.broadcast_to(values, x.shape[1:])
+
+    def gradient(self, x: Floats) -> Floats:
+        """The exact gradient, with the axis first. It is 0 across a jump and where it is undefined."""
+        with np.errstate(all="ignore"):
+            slope = _differentiate(self.tree, x)[1]
+        return np.broadcast_to(0.0 if slope is None else np.nan_to_num(slope, posinf=0, neginf=0), x.shape)
+
+
+def _evaluate(tree: Tree, x: Floats) -> Any:
+    if isinstance(tree, tuple):
+        return _OPERATIONS[tree[0]](*(_evaluate(operand, x) for operand in tree[1:]))
+    if isinstance(tree, str):
+        axis = COORDINATES.index(tree)
+        return x[axis] if axis < len(x) else np.float64(0)
+    return tree
+
+
+def _differentiate(tree: Tree, x: Floats) -> tuple[Any, Any]:
+    """The value and its gradient, by the chain rule. A gradient that is 0 everywhere is None."""
+    if not isinstance(tree, tuple):
+        if tree not in COORDINATES[: len(x)]:
+            return _evaluate(tree, x), None
+        return _evaluate(tree, x), np.eye(len(x))[COORDINATES.index(tree)].reshape(-1, *[1] * (x.ndim - 1))
+    operands, slopes = zip(*(_differentiate(operand, x) for operand in tree[1:]), strict=True)
+    value = _OPERATIONS[tree[0]](*operands)
+    if tree[0] not in _PARTIALS:
+        return value, None
+    pairs = zip(_PARTIALS[tree[0]](value, *operands), slopes, strict=True)
+    terms = [np.where(partial != 0, partial * slope, 0.0) for partial, slope in pairs if slope is not None]
+    return value, sum(terms) if terms else None
+
+
+class Scope:
+    """The names that a case's expressions may use: the coordinates, t, pi and its parameters."""
+
+    def __init__(self, parameters: Mapping[str, float | str], origin: str = "") -> None:
+        self.origin = f"{origin}: " if origin else ""
+        self.names: dict[str, Tree] = {name: name for name in COORDINATES}
+        self.names |= {"t": np.float64(0), "pi": np.float64(math.pi)}
+        for name, value in parameters.items():
+            if name in self.names or name in FUNCTIONS or not name.isidentifier():
+                raise InputError(f"{self.origin}parameters.{name}: that name is reserved or no identifier; rename it")
+            self.names[name] = self.parse(value, f"parameters.{name}").tree
+
+    def parse(self, source: float | str, key: str) -> Expression:
+        key = self.origin + key
+        try:
+            with np.errstate(all="ignore"):
+                tree = self._parse_text(source) if isinstance(source, str) else np.float64(source)
+        except InputError as error:
+            shown = str(source) if len(str(source)) <= 80 else f"{str(source)[:77]}..."
+            raise InputError(f"{key}: {error}, in the expression '{shown}'") from None
+        if isinstance(tree, float) and not math.isfinite(tree):
+            raise InputError(f"{key} is not finite: '{source}' gives {tree}")
+        return Expression(tree, key)
+
+    def _parse_text(self, text: str) -> Tree:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"more than {MAX_LENGTH} characters")
+        try:
+            tree = self._build(ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body)
+        except (SyntaxError, OverflowError) as error:
+            raise InputError(getattr(error, "msg", "a number is too large")) from None
+        except (RecursionError, MemoryError):
+            raise InputError(f"more than {MAX_DEPTH} levels of nesting") from None
+        _check_size(tree)
+        return tree
+
+    def _build(self, node: ast.expr) -> Tree:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return np.float64(float(number))
+            case ast.Name(id=name):
+                if name not in self.names:
+                    raise InputError(unknown("name", name, self.names))
+                return self.names[name]
+            case ast.BinOp(left=left, op=op, right=right) if type(op).__name__ in _OPERATIONS:
+                return _apply(type(op).__name__, self._build(left), self._build(right))
+            case ast.UnaryOp(op=op, operand=operand) if type(op).__name__ in _OPERATIONS:
+                return _apply(type(op).__name__, self._build(operand))
+            case ast.BoolOp(op=op, values=values):
+                return _chain(type(op).__name__, [self._build(value) for value in values])
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(o).__name__ in _OPERATIONS for o in ops):
+                sides = [self._build(side) for side in (left, *rest)]
+                return _chain("And", [_apply(type(op).__name__, *sides[k : k + 2]) for k, op in enumerate(ops)])
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return _call(name, [self._build(argument) for argument in arguments])
+        raise InputError(f"'{ast.unparse(node)}' is not allowed; use numbers, + - * / **, comparisons and functions")
+
+
+def _call(name: str, operands: list[Tree]) -> Tree:
+    if name not in FUNCTIONS:
+        raise InputError(unknown("function", name, FUNCTIONS))
+    count = FUNCTIONS[name][1]
+    if len(operands) < 2 if count is None else len(operands) != count:
+        raise InputError(f"{name} takes {count or '2 or more'} argument(s), not {len(operands)}")
+    return _chain(name, operands) if count is None else _apply(name, *operands)
+
+
+def _apply(name: str, *operands: Tree) -> Tree:
+    """The tree of an operation, folded to a number where its operands are numbers."""
+    if all(isinstance(operand, float) for operand in operands):
+        return np.float64(_OPERATIONS[name](*operands))
+    return (name, *operands)
+
+
+def _chain(name: str, operands: list[Tree]) -> Tree:
+    return reduce(lambda a, b: _apply(name, a, b), operands)
+
+
+def _check_size(tree: Tree) -> None:
+    """Parameters are substituted, so a short text can stand for a huge tree."""
+    level, count = [tree], 0
+    for _ in range(MAX_DEPTH + 1):
+        operations = [node for node in level if isinstance(node, tuple)]
+        count += len(operations)
+        if count > MAX_OPERATIONS:
+            raise InputError(f"more than {MAX_OPERATIONS} operations")
+        if not operations:
+            return
+        level = [operand for node in operations for operand in node[1:]]
+    raise InputError(f"more than {MAX_DEPTH} levels of nesting")

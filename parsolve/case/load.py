@@ -1,0 +1,177 @@
+"""From a file, a built-in name or a dict to a checked case."""
+
+import os
+import tomllib
+import types
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from parsolve.case.expression import Scope
+from parsolve.case.schema import Case, Section, Value
+from parsolve.core.errors import InputError, unknown
+from parsolve.core.files import decode, read_bytes
+
+DEFAULT_CASE = "naca0012"
+_CASES = Path(__file__).parent / "builtin"
+_PATH_KEYS = (("mesh", "file"), ("output", "file"), ("output", "plot"))
+_SHIPPED = "builtin:"
+# Setting one of these keys removes the others from its table.
+_ALTERNATIVES = {"mesh": {"file", "box"}, "transport": {"value", "flux", "robin"}}
+
+CaseSource = Case | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def builtin_names() -> list[str]:
+    return sorted(path.stem for path in _CASES.glob("*.toml"))
+
+
+def builtin_text(name: str) -> str:
+    if name not in builtin_names():
+        raise InputError(unknown("built-in case", name, builtin_names()))
+    return (_CASES / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def mesh_path(name: str) -> Path:
+    """The file behind `mesh.file`, which may name a mesh that ships with parsolve."""
+    if not name.startswith(_SHIPPED):
+        return Path(name)
+    package = Path(__file__).parents[1]
+    folder = package / "meshes" if (package / "meshes").is_dir() else package.parent / "meshes"  # wheel, or checkout
+    shipped = sorted(path.name for path in folder.glob("*.msh"))
+    if name.removeprefix(_SHIPPED) not in shipped:
+        raise InputError(unknown("built-in mesh", name.removeprefix(_SHIPPED), shipped))
+    return folder / name.removeprefix(_SHIPPED)
+
+
+def load_case(source: CaseSource, *, settings: Iterable[str] = ()) -> Case:
+    """Read and check a case: a TOML file, a built-in name, or a dict of the same keys.
+
+    Each of `settings` is ``"key=value"``, as for ``--set``. Raises InputError.
+    """
+    table, origin, folder = _read(source)
+    for section, key in _PATH_KEYS:
+        path = table[section].get(key) if isinstance(table.get(section), dict) else None
+        if isinstance(path, str) and path and not path.startswith(_SHIPPED):
+            table[section][key] = str(folder / os.path.expanduser(path))
+    for setting in settings:
+        _set(table, setting, folder)
+    try:
+        case = msgspec.structs.replace(_convert(table, Case, ""), origin=origin)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}" if origin else str(error)) from None
+    scope = Scope(case.parameters, origin)
+    for name in ("transport", "flow"):
+        for key, text in _expressions(getattr(case, name), name):
+            scope.parse(text, key)
+    return case
+
+
+def _read(source: CaseSource) -> tuple[dict[str, Any], str, Path]:
+    """The case's keys, its name for messages, and the folder that its paths start from."""
+    if isinstance(source, Case):
+        table = msgspec.to_builtins(source)
+        return table, table.pop("_origin"), Path()
+    if isinstance(source, Mapping):
+        return _plain(source), "", Path()
+    name, path = str(source), Path(source)
+    if name in builtin_names() and not path.is_file():
+        return tomllib.loads(builtin_text(name)), name, Path()
+    if not path.suffix and not os.path.isfile(path):
+        raise InputError(f"no such file, and {unknown('built-in case', name, builtin_names())}")
+    try:
+        return tomllib.loads(decode(read_bytes(path))), name, path.parent
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{name}: not a valid TOML case file: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    """A deep copy in TOML's types, so that paths, tuples and NumPy values serve in a dict."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _set(table: dict[str, Any], setting: str, folder: Path) -> None:
+    key, equals, text = setting.partition("=")
+    try:
+        nested = tomllib.loads(f"{key} = 0")
+    except tomllib.TOMLDecodeError:
+        nested = {}
+    if not equals or not nested:
+        raise InputError(f"--set {setting}: write KEY=VALUE, such as transport.diffusivity=1e-5")
+    names = []
+    while isinstance(nested, dict):
+        name, nested = nested.popitem()
+        names.append(name)
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text.strip()  # the shell has eaten the quotes
+    if names == ["mesh", "file"] and not os.path.exists(text) and os.path.exists(folder / str(value)):
+        value = str(folder / str(value))
+    for depth, name in enumerate(names[:-1]):
+        table = table.setdefault(name, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {setting}: {'.'.join(names[: depth + 1])} is a value, not a table")
+        if names[depth + 1] in (alternatives := _ALTERNATIVES.get(names[0], set())) and depth in (0, 2):
+            for other in alternatives - {names[depth + 1]}:
+                table.pop(other, None)
+    table[names[-1]] = value
+
+
+def _options(kind: Any) -> tuple[Any, ...]:
+    return typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
+
+
+def _convert(value: Any, kind: Any, key: str) -> Any:
+    """Validate with msgspec, one key at a time so that a message has the whole key and its neighbours."""
+    options, prefix = _options(kind), f"{key}." if key else ""
+    section = next((o for o in options if type(o) is type(Section)), None)
+    if isinstance(value, dict) and typing.get_origin(kind) is dict:
+        return {name: _convert(item, typing.get_args(kind)[1], prefix + name) for name, item in value.items()}
+    if isinstance(value, dict) and section:
+        fields = {f.name: f for f in msgspec.structs.fields(section) if not f.encode_name.startswith("_")}
+        for name in value:
+            if name not in fields:
+                raise InputError(f"{key}: " * bool(key) + unknown("key", name, fields))
+        for name, field in fields.items():
+            if field.required and name not in value:
+                raise InputError(f"{prefix}{name} is missing; add it")
+        converted = {name: _convert(item, fields[name].type, prefix + name) for name, item in value.items()}
+        try:
+            return section(**converted)
+        except ValueError as error:
+            raise InputError(f"{key}: " * bool(key) + str(error)) from None
+    try:
+        return msgspec.convert(value, kind)
+    except msgspec.ValidationError as error:
+        choices = [str(c) for o in options if typing.get_origin(o) is typing.Literal for c in typing.get_args(o)]
+        if key == "transport.velocity" and not isinstance(value, list):
+            raise InputError(f'{key}: give a list of components, {{ field = "NAME" }} or "flow"') from None
+        if choices and not isinstance(value, list):
+            raise InputError(f"{key}: {unknown('choice', value, choices)}") from None
+        reason = str(error).replace("`", "").replace("$", key).replace(" | null", "").replace("object", "table")
+        raise InputError(f"{key} = {value!r}: {reason[0].lower()}{reason[1:]}") from None
+
+
+def _expressions(section: Section | None, key: str) -> Iterator[tuple[str, Value]]:
+    """Each number or expression in a section, with its key."""
+    for field in msgspec.structs.fields(section) if section else ():
+        value, name = getattr(section, field.name), f"{key}.{field.name}"
+        if isinstance(value, Section):
+            yield from _expressions(value, name)
+        elif isinstance(value, dict):
+            for label, entry in value.items():
+                yield from _expressions(entry, f"{name}.{label}")
+        elif isinstance(value, list):
+            yield from ((f"{name}[{k}]", item) for k, item in enumerate(value))
+        elif value is not None and (float in _options(field.type) or (field.name == "where" and value != "all")):
+            yield name, value

@@ -1,0 +1,82 @@
+"""Starting MPI and PETSc, running a command, and ending every rank together."""
+
+import contextlib
+import io
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from parsolve.cli.arguments import parse, split
+from parsolve.core.errors import InputError
+from parsolve.core.files import read_bytes
+
+BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
+PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    ours, petsc = split(sys.argv[1:] if argv is None else argv)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        return _without_mpi(ours, error)
+    comm = MPI.COMM_WORLD
+    meeting = comm.Dup()  # kept apart, since a failure can leave messages pending on `comm`
+    try:
+        with contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
+            arguments = parse(ours)
+        if arguments.command not in ("cases", "info"):
+            _start_petsc(petsc)
+        return import_module(f"parsolve.cli.{arguments.command}").run(arguments, comm)
+    except SystemExit:  # help, or the version
+        return 0
+    except InputError as error:
+        return _end(meeting, f"error: {error}", BAD_INPUT)
+    except MemoryError:
+        return _end(meeting, "error: out of memory; use a smaller mesh or more machines", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _end(meeting, "interrupted", INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("PARSOLVE_TRACEBACK"):
+            traceback.print_exc()
+        what = f"{type(error).__name__}: {error}"
+        return _end(meeting, f"internal error on rank {comm.rank}: {what} (PARSOLVE_TRACEBACK=1 shows where)", FAULT)
+
+
+def _without_mpi(words: list[str], error: Exception) -> int:
+    if words[:1] == ["info"]:
+        return import_module("parsolve.cli.info").run(None, None)
+    print(f"parsolve: error: cannot import mpi4py ({error}); `parsolve info` says what to install", file=sys.stderr)
+    return BAD_INPUT
+
+
+def _start_petsc(words: list[str]) -> None:
+    for option, value in zip(words, [*words[1:], ""], strict=False):
+        if option in ("-options_file", "-options_file_yaml"):
+            read_bytes(Path(value))
+    try:
+        import petsc4py
+
+        petsc4py.init([sys.argv[0], *words])
+        import_module("petsc4py.PETSc")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"cannot start PETSc ({error}); `parsolve info` checks the install") from None
+
+
+def _end(meeting: Any, message: str, status: int) -> int:
+    """Print one message. If the other ranks do not come with an error of their own, abort them."""
+    arrival = meeting.Ibarrier()
+    deadline = time.monotonic() + PATIENCE + min(0.5 * meeting.rank, 10)  # the lowest failed rank speaks first
+    while not (together := arrival.Test()) and time.monotonic() < deadline:
+        time.sleep(0.002)
+    if meeting.rank == 0 or not together:
+        print(f"parsolve: {message}", file=sys.stderr, flush=True)
+    if not together:
+        meeting.Abort(status)
+    return status

@@ -1,0 +1,65 @@
+"""The end of a solving command: unread options, the report, a summary, and the exit status."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from parsolve.cli.console import Console
+from parsolve.core.arrays import format_point
+from parsolve.core.parallel import on_root
+from parsolve.linear.options import unread_options
+from parsolve.output.files import write_report
+
+Rows = Iterator[tuple[str, str]]
+MAX_LISTED = 12  # probes or boundaries; the report has them all
+
+
+def finish(console: Console, comm: Any, report: Mapping[str, Any], path: str | None, files: list[str | None]) -> int:
+    """Collective."""
+    for warning in unread_options():
+        console.warn(warning)
+    if path:
+        on_root(comm, lambda: write_report(Path(path), report))
+    console.say()
+    written = ", ".join(name for name in (*files, path) if name)
+    console.table([*_summary(report), *([("written", written)] if written else [])])
+    for name in ("flow", "transport", "system"):
+        if failure := report.get(name, {}).get("failure"):
+            section = report[name]
+            steps = section.get("linear_iterations", section["iterations"])
+            console.complain(
+                f"the {name} solve did not converge: {failure} "
+                f"(residual {section['residual']:.1e} after {steps:,} iterations with {section['preconditioner']})"
+            )
+    return 0 if report["converged"] else 1
+
+
+def _summary(report: Mapping[str, Any]) -> Rows:
+    if mesh := report.get("mesh"):
+        yield "mesh", f"{mesh['cells']:,} cells in {mesh['dimension']}D"
+    if flow := report.get("flow"):
+        yield (
+            "flow",
+            f"potential, {flow['linear_iterations']:,} linear iterations, {sum(flow['seconds'].values()):.3g} s",
+        )
+        for name, force in flow["forces"].items():
+            yield f"force on {name}", format_point(force)
+        for number, probe in enumerate(flow["probes"][:MAX_LISTED], start=1):
+            yield (
+                f"flow at probe {number}",
+                f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.6g}",
+            )
+    if system := report.get("transport") or report.get("system"):
+        yield "unknowns", f"{system['unknowns']:,}"
+        yield "iterations", f"{system['iterations']:,} with {system['preconditioner']}"
+        yield "true residual", f"{system['residual']:.2e}" + (" (not converged)" if "failure" in system else "")
+        yield "times", ", ".join(f"{phase} {seconds:.3g} s" for phase, seconds in system["seconds"].items())
+    if transport := report.get("transport"):
+        yield "range of u", f"{transport['min']:.6g} to {transport['max']:.6g}"
+        for name, flux in list(transport["fluxes"].items())[:MAX_LISTED]:
+            yield f"flux in at {name}", f"{flux:.6g}"
+        for number, value in enumerate(transport["probes"][:MAX_LISTED], start=1):
+            yield f"u at probe {number}", f"{value:.6g}"
+        if error := transport.get("error"):
+            yield "error", ", ".join(f"{norm} {value:.3e}" for norm, value in error.items())
+    yield "total", f"{report['seconds']:.3g} s on {report['ranks']} rank{'s' * (report['ranks'] > 1)}"

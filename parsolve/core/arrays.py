@@ -1,0 +1,54 @@
+"""Array types. Indices local to a rank are 32-bit; global ones are 64-bit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[Any]  # float64
+Ints = NDArray[Any]  # int32
+Longs = NDArray[Any]  # int64
+Mask = NDArray[Any]  # bool
+
+
+class Graph(NamedTuple):
+    """A sparsity pattern in CSR form, sorted within each row."""
+
+    indptr: Ints
+    indices: Ints
+
+    @property
+    def size(self) -> int:
+        return len(self.indptr) - 1
+
+    def rows(self) -> Ints:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
+
+
+def as_ints(values: Any) -> Ints:
+    return np.ascontiguousarray(values, dtype=np.int32)
+
+
+def offsets(counts: Any, dtype: Any = np.int32) -> Ints:
+    """The running sum of `counts`, from 0."""
+    result = np.zeros(len(counts) + 1, dtype)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def ranges(starts: Any, counts: Any) -> Longs:
+    """The concatenation of range(start, start + count) for each pair."""
+    ends = offsets(counts, np.int64)
+    return np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])
+
+
+def inverse_permutation(order: Ints, size: int | None = None) -> Ints:
+    """The place of each index in `order`, or -1 for an index below `size` that is not in it."""
+    place = np.full(len(order) if size is None else size, -1, np.int32)
+    place[order] = np.arange(len(order), dtype=np.int32)
+    return place
+
+
+def format_point(point: Any) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -1,0 +1,118 @@
+"""The parts of PETSc's C interface that petsc4py lacks, and matrices as NumPy arrays without copies."""
+
+import ctypes
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats, Graph, Longs, as_ints, offsets
+from parsolve.core.errors import InputError
+
+_library = ctypes.CDLL(PETSc.__file__)
+_Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A rank's rows of a matrix: a square block of its own columns, and a block of the ghosts' columns."""
+
+    graph: Graph
+    values: Floats
+    ghost_graph: Graph
+    ghost_values: Floats
+    ghosts: Longs  # the global number of each ghost column, ascending
+
+
+def _call(function: str, *arguments: Any) -> None:
+    if code := getattr(_library, function)(*arguments):
+        raise PETSc.Error(code)
+
+
+def _view(pointer: ctypes.c_void_p, length: int, dtype: Any) -> NDArray[Any]:
+    if not length or not pointer.value:
+        return np.zeros(length, dtype)
+    storage = (ctypes.c_char * (length * np.dtype(dtype).itemsize)).from_address(pointer.value)
+    return np.frombuffer(memoryview(storage), dtype)
+
+
+def _sequential_arrays(handle: ctypes.c_void_p) -> tuple[Graph, Floats]:
+    """Views of a SEQAIJ matrix's storage. PETSc hands out its own arrays, which outlive the restore calls."""
+    rows, done = _Int(), ctypes.c_int()
+    indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    pattern = (handle, _Int(0), 0, 0, *map(ctypes.byref, (rows, indptr, indices, done)))
+    _call("MatGetRowIJ", *pattern)
+    _call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+    starts = _view(indptr, rows.value + 1, PETSc.IntType)
+    graph = Graph(as_ints(starts), as_ints(_view(indices, int(starts[-1]), PETSc.IntType)))
+    entries = _view(values, int(starts[-1]), np.float64)
+    _call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+    _call("MatRestoreRowIJ", *pattern)
+    return graph, entries
+
+
+def local_rows(A: PETSc.Mat) -> Rows:
+    """This rank's rows. For an AIJ matrix they are views, valid until its pattern changes or it is destroyed."""
+    if PETSc.ScalarType != np.float64:
+        raise InputError("parsolve needs a PETSc built for real numbers in double precision")
+    handle = ctypes.c_void_p(A.handle)
+    if A.getType() == "seqaij":
+        graph, values = _sequential_arrays(handle)
+        empty = Graph(np.zeros(graph.size + 1, np.int32), np.empty(0, np.int32))
+        return Rows(graph, values, empty, np.empty(0), np.empty(0, np.int64))
+    if A.getType() == "mpiaij":
+        own, other, columns, count = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p(), _Int()
+        _call("MatMPIAIJGetSeqAIJ", handle, *map(ctypes.byref, (own, other, columns)))
+        _call("MatGetSize", other, None, ctypes.byref(count))
+        ghosts = _view(columns, count.value, PETSc.IntType).astype(np.int64)
+        return Rows(*_sequential_arrays(own), *_sequential_arrays(other), ghosts)
+    if not any(kind in A.getType() for kind in ("aij", "dense")) or "sbaij" in A.getType():
+        raise InputError(f"the preconditioner needs the entries of an AIJ or BAIJ matrix, not '{A.getType()}'")
+    indptr, indices, values = A.getValuesCSR()
+    return split_rows(indptr, indices, values, *A.getOwnershipRange())
+
+
+def split_rows(indptr: NDArray[Any], columns: NDArray[Any], values: Floats, first: int, last: int) -> Rows:
+    """Rows `first` to `last` of a square matrix, given with global columns."""
+    own = (columns >= first) & (columns < last)
+    own_indptr = offsets(own)[indptr]
+    ghosts, ghost_columns = np.unique(columns[~own], return_inverse=True)
+    ghost_graph = Graph(as_ints(indptr - own_indptr), as_ints(ghost_columns))
+    graph = Graph(own_indptr, as_ints(columns[own] - first))
+    return Rows(graph, values[own], ghost_graph, values[~own], ghosts.astype(np.int64))
+
+
+def create_matrix(comm: Any, rows: Rows) -> PETSc.Mat:
+    """A square AIJ matrix that keeps the arrays of `rows` as its storage."""
+
+    def arrays(indptr: NDArray[Any], columns: NDArray[Any], values: Floats) -> tuple[NDArray[Any], ...]:
+        return indptr.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), values
+
+    size = (rows.graph.size, comm.allreduce(rows.graph.size))
+    own = arrays(*rows.graph, rows.values)
+    other = arrays(rows.ghost_graph.indptr, rows.ghosts[rows.ghost_graph.indices], rows.ghost_values)
+    return PETSc.Mat().createAIJWithArrays((size, size), own if comm.size == 1 else (own, other), comm=comm)
+
+
+def pattern_state(A: PETSc.Mat) -> tuple[int, int]:
+    """A value that changes when `A` is another matrix, or its pattern has changed."""
+    identity, state = ctypes.c_int64(), ctypes.c_int64()
+    _call("PetscObjectGetId", ctypes.c_void_p(A.handle), ctypes.byref(identity))
+    _call("MatGetNonzeroState", ctypes.c_void_p(A.handle), ctypes.byref(state))
+    return identity.value, state.value
+
+
+def option_was_read(name: str) -> bool:
+    used = ctypes.c_int()
+    _call("PetscOptionsUsed", None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+def error_text(error: PETSc.Error) -> str:
+    """PETSc's own message, without the call stack around it."""
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+    text = [line for line in lines if not re.match(r"\w+\(\) (at|line) ", line)]
+    return " ".join(" ".join(text[1:] or text).split()) or str(error)

@@ -1,0 +1,17 @@
+"""Where a run tells its user what it is doing."""
+
+
+class Progress:
+    """Silent, and keeps the warnings for the report. Every rank makes the same calls."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+
+    def phase(self, text: str) -> None:
+        """A new stage of the work begins."""
+
+    def iteration(self, count: int, residual: float) -> None:
+        """An iterative solver has reached this relative residual."""
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)

@@ -1,0 +1,17 @@
+from parsolve.core.arrays import Floats, Ints
+from parsolve.core.petsc import Rows
+from parsolve.fem.samples import Samples
+
+class Assembler:
+    def __init__(self, rows: Rows, load: Floats) -> None: ...
+    def add_matrices(self, nodes: Ints, matrices: Floats, vectors: Floats) -> None: ...
+    def add_transport(
+        self,
+        samples: Samples,
+        diffusivity: Floats,
+        diffusivity_slope: Floats,
+        wind: Floats,
+        reaction: Floats,
+        source: Floats,
+        stabilised: bool,
+    ) -> int: ...

@@ -1,0 +1,135 @@
+"""Element matrices of Galerkin and SUPG transport, added into a rank's rows."""
+
+cimport cython
+from libc.math cimport exp, fabs
+
+from parsolve.fem._mapping cimport MAX_NODES, find_entry, load_corners, real_gradients
+
+
+cdef inline double _upwinding(double peclet) noexcept nogil:
+    """coth(Pe) - 1/Pe, to twelve digits."""
+    cdef double square
+    if peclet > 15:
+        return 1 - 1 / peclet
+    if peclet > 0.2:
+        square = exp(2 * peclet)
+        return ((square + 1) * peclet - (square - 1)) / ((square - 1) * peclet)
+    square = peclet * peclet
+    return peclet * (1.0 / 3 + square * (-1.0 / 45 + square * (2.0 / 945 + square * (-1.0 / 4725 + square * (2.0 / 93555)))))
+
+
+@cython.final
+cdef class Assembler:
+    """Adds to the rows of owned nodes, and drops what falls on a ghost's."""
+
+    cdef const int[::1] indptr, indices, ghost_indptr, ghost_indices
+    cdef double[::1] values, ghost_values, load
+    cdef int owned
+    cdef const double[:, ::1] points, basis
+    cdef const int[:, ::1] cells
+    cdef const double[:, :, ::1] reference
+    cdef const double[::1] weights
+    cdef const double[:, :] diffusivity, reaction, source
+    cdef const double[:, :, :] wind, diffusivity_slope
+    cdef bint stabilised
+
+    def __init__(self, rows, load):
+        self.indptr, self.indices = rows.graph
+        self.ghost_indptr, self.ghost_indices = rows.ghost_graph
+        self.values, self.ghost_values, self.load, self.owned = rows.values, rows.ghost_values, load, len(load)
+
+    cdef inline void _add(self, int size, const int* nodes, const double* matrix, const double* vector) noexcept nogil:
+        cdef int i, j, row, column, place
+        for i in range(size):
+            row = nodes[i]
+            if row >= self.owned:
+                continue
+            self.load[row] += vector[i]
+            for j in range(size):
+                column = nodes[j]
+                if column < self.owned:
+                    place = find_entry(&self.indices[0], self.indptr[row], self.indptr[row + 1], column)
+                    self.values[place] += matrix[i * size + j]
+                else:
+                    column -= self.owned
+                    place = find_entry(&self.ghost_indices[0], self.ghost_indptr[row], self.ghost_indptr[row + 1], column)
+                    self.ghost_values[place] += matrix[i * size + j]
+
+    def add_matrices(self, const int[:, ::1] nodes, const double[:, :, ::1] matrices, const double[:, ::1] vectors):
+        cdef Py_ssize_t c
+        with nogil:
+            for c in range(nodes.shape[0]):
+                self._add(nodes.shape[1], &nodes[c, 0], &matrices[c, 0, 0], &vectors[c, 0])
+
+    cdef inline int _transport(self, int d, int size) noexcept nogil:
+        cdef double x[3 * MAX_NODES]
+        cdef double grad[3 * MAX_NODES]
+        cdef double matrix[MAX_NODES * MAX_NODES]
+        cdef double vector[MAX_NODES]
+        cdef double drift[MAX_NODES]
+        cdef double transport[MAX_NODES]
+        cdef double residual[MAX_NODES]
+        cdef double det = 0, dx, k, kdx, speed2, spread, tau, total, own, upwind
+        cdef const double* N
+        cdef Py_ssize_t c, q, i, j, a, count = self.weights.shape[0]
+        cdef bint affine = size == d + 1
+        for c in range(self.cells.shape[0]):
+            load_corners(d, size, &self.points[0, 0], &self.cells[c, 0], x)
+            for i in range(size):
+                vector[i] = 0
+                for j in range(size):
+                    matrix[i * size + j] = 0
+            kdx = 0
+            for q in range(count):
+                if q == 0 or not affine:
+                    det = real_gradients(d, size, x, &self.reference[q, 0, 0], grad)
+                    if not det > 0:
+                        return c
+                N, dx, k = &self.basis[q, 0], det * self.weights[q], self.diffusivity[c, q]
+                speed2 = spread = tau = 0
+                for a in range(d):
+                    speed2 += self.wind[a, c, q] * self.wind[a, c, q]
+                for j in range(size):
+                    drift[j] = total = 0
+                    for a in range(d):
+                        drift[j] += self.wind[a, c, q] * grad[a * MAX_NODES + j]
+                        total += self.diffusivity_slope[a, c, q] * grad[a * MAX_NODES + j]
+                    transport[j] = drift[j] + self.reaction[c, q] * N[j]
+                    residual[j] = transport[j] - total
+                    spread += fabs(drift[j])
+                if self.stabilised and spread > 0:  # h = 2 |a| / spread
+                    tau = (_upwinding(speed2 / (spread * k)) if k > 0 else 1) / spread
+                for i in range(size):
+                    own, upwind = dx * N[i], dx * tau * drift[i]
+                    vector[i] += (own + upwind) * self.source[c, q]
+                    for j in range(size):
+                        matrix[i * size + j] += own * transport[j] + upwind * residual[j]
+                kdx += k * dx
+                if q == count - 1 or not affine:
+                    for i in range(size):
+                        for j in range(size):
+                            total = 0
+                            for a in range(d):
+                                total += grad[a * MAX_NODES + i] * grad[a * MAX_NODES + j]
+                            matrix[i * size + j] += kdx * total
+                    kdx = 0
+            self._add(size, &self.cells[c, 0], matrix, vector)
+        return -1
+
+    def add_transport(self, samples, diffusivity, diffusivity_slope, wind, reaction, source, bint stabilised):
+        """Add a batch of cells. Returns -1, or the first cell whose Jacobian is not positive at some point."""
+        self.points, self.cells, self.weights = samples.points, samples.cells, samples.weights
+        self.basis, self.reference = samples.basis, samples.reference_gradients
+        self.diffusivity, self.diffusivity_slope, self.wind = diffusivity, diffusivity_slope, wind
+        self.reaction, self.source, self.stabilised = reaction, source, stabilised
+        cdef int size = self.cells.shape[1], bad
+        with nogil:
+            if self.points.shape[1] == 2:
+                bad = self._transport(2, 3) if size == 3 else self._transport(2, 4)
+            elif size == 4:
+                bad = self._transport(3, 4)
+            elif size == 8:
+                bad = self._transport(3, 8)
+            else:
+                bad = self._transport(3, 6) if size == 6 else self._transport(3, 5)
+        return bad

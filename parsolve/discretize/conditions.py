@@ -1,0 +1,77 @@
+"""A [transport] section's coefficients and boundary conditions on a mesh, whatever the method."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parsolve.case.expression import Expression
+from parsolve.core.arrays import Floats, Ints
+from parsolve.discretize.boundaries import covered_facets, holders
+from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.supg import ZERO, Equation
+from parsolve.discretize.system import require_anchors
+from parsolve.fem.coefficients import sample
+from parsolve.fem.quadrature import closed_rule, open_rule
+from parsolve.fem.samples import FacetSamples, RuleOf, facet_samples
+
+SINGULAR = (
+    "the problem is singular: with no value, no Robin boundary and no reaction{where}, any constant can be added "
+    "to u; give a boundary a value"
+)
+
+
+def equation_of(problem: TransportProblem) -> Equation:
+    section, scope = problem.section, problem.scope
+    return Equation(
+        diffusivity=scope.parse(section.diffusivity, "transport.diffusivity"),
+        wind=problem.wind,
+        reaction=scope.parse(section.reaction, "transport.reaction"),
+        source=scope.parse(section.source, "transport.source"),
+        stabilised=section.method != "galerkin",
+        rule=closed_rule if section.quadrature == "closed" else open_rule,
+    )
+
+
+class Conditions:
+    """The entries of transport.boundary, numbered in the case's order. Construction is collective."""
+
+    def __init__(self, problem: TransportProblem) -> None:
+        scope, entries = problem.scope, problem.section.boundary
+        self.mesh, self.origin, self.names = problem.mesh, scope.origin, list(entries)
+        self.holder = holders(self.mesh, covered_facets(self.mesh, entries, scope, "transport"))  # by facet, or -1
+        self.values: dict[int, Expression] = {}
+        # On the other entries, diffusivity du/dn = flux + coefficient (ambient - u).
+        self.natural: dict[int, tuple[Expression, Expression, Expression]] = {}
+        for number, (name, entry) in enumerate(entries.items()):
+            key = f"transport.boundary.{name}"
+            if entry.value is not None:
+                self.values[number] = scope.parse(entry.value, f"{key}.value")
+            elif entry.robin:
+                coefficient = scope.parse(entry.robin.coefficient, f"{key}.robin.coefficient")
+                self.natural[number] = ZERO, coefficient, scope.parse(entry.robin.ambient, f"{key}.robin.ambient")
+            else:
+                self.natural[number] = scope.parse(entry.flux or 0.0, f"{key}.flux"), ZERO, ZERO
+
+    def natural_samples(self, rule: RuleOf) -> Iterator[tuple[int, FacetSamples, Floats, Floats]]:
+        """Each flux or Robin entry's local facets, with g and c in diffusivity du/dn = g - c u."""
+        for number, terms in self.natural.items():
+            for samples in facet_samples(self.mesh, self.holder == number, rule):
+                flux, coefficient, ambient = (sample(term, samples) for term in terms)
+                yield number, samples, flux + coefficient * ambient, coefficient
+
+    def anchored_pieces(self, rule: RuleOf = open_rule) -> Ints:
+        """The connected pieces of the mesh that a value or a Robin term holds on this rank."""
+        nodes = [rows[:, 0] for _, rows in self.mesh.facet_nodes(np.isin(self.holder, list(self.values)))]
+        nodes += [samples.cells[robin.any(axis=1), 0] for _, samples, _, robin in self.natural_samples(rule)]
+        return self.mesh.piece[np.concatenate([np.empty(0, np.int32), *nodes])]
+
+    def require_unique(self, anchored: Ints) -> None:
+        """Refuse the problem if no rank has anchored some piece of the mesh. Collective."""
+        require_anchors(self.mesh, anchored, self.origin, SINGULAR)
+
+    def named_fluxes(self, totals: Floats) -> dict[str, float]:
+        """From this rank's share of each entry's flux: the entries, then 0 for unlisted boundaries. Collective."""
+        mesh = self.mesh
+        free = mesh.comm.allreduce(np.array([(self.holder[mask] < 0).sum() for mask in mesh.boundaries.values()]))
+        fluxes = dict(zip(self.names, mesh.comm.allreduce(totals).tolist(), strict=True))
+        return fluxes | {name: 0.0 for name, n in zip(mesh.boundaries, free, strict=True) if n and name not in fluxes}

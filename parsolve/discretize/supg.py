@@ -1,0 +1,51 @@
+"""Continuous linear elements for -div(k grad u) + a . grad u + r u = f, with or without SUPG."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsolve.case.expression import Expression
+from parsolve.core.arrays import Ints, format_point
+from parsolve.core.errors import InputError
+from parsolve.discretize._supg import Assembler
+from parsolve.fem.coefficients import Wind, sample
+from parsolve.fem.quadrature import open_rule
+from parsolve.fem.samples import RuleOf, local_samples
+from parsolve.mesh.mesh import Mesh
+
+ZERO = Expression(np.float64(0), "0")
+
+
+@dataclass(frozen=True)
+class Equation:
+    diffusivity: Expression
+    wind: Wind | None = None
+    reaction: Expression = ZERO
+    source: Expression = ZERO
+    stabilised: bool = False
+    rule: RuleOf = open_rule
+
+
+def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
+    """Add every local cell. Returns the connected pieces of the mesh in which it found a reaction."""
+    reacting = [np.empty(0, np.int32)]
+    for samples in local_samples(mesh, equation.rule):
+        diffusivity, reaction = sample(equation.diffusivity, samples), sample(equation.reaction, samples)
+        slope = wind = np.broadcast_to(0.0, (mesh.dimension, *diffusivity.shape))
+        if equation.wind:
+            wind = equation.wind.at(samples)
+        if equation.diffusivity.constant is None and equation.stabilised:
+            slope = equation.diffusivity.gradient(samples.x)
+        if (equation.diffusivity.constant or diffusivity.min()) < 0:
+            place = format_point(samples.x[:, diffusivity < 0][:, 0])
+            raise InputError(f"{equation.diffusivity.key} is negative at {place}; it must be 0 or more")
+        if equation.reaction.constant != 0:
+            reacting.append(np.unique(mesh.piece[samples.cells[reaction.any(axis=1), 0]]))
+        source = sample(equation.source, samples)
+        bad = assembler.add_transport(samples, diffusivity, slope, wind, reaction, source, equation.stabilised)
+        if bad >= 0:
+            raise InputError(
+                f"the cell at {format_point(mesh.points[samples.cells[bad]].mean(axis=0))} is degenerate at a "
+                'quadrature point, as a cell that is not convex is at a corner; use quadrature = "open" or remesh'
+            )
+    return np.concatenate(reacting)

@@ -1,0 +1,117 @@
+"""Transport on continuous linear elements: the linear system, and the boundary fluxes of its solution."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats, Mask, format_point
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import agreed
+from parsolve.core.petsc import Rows
+from parsolve.discretize._supg import Assembler
+from parsolve.discretize.conditions import Conditions, equation_of
+from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.supg import add_cells
+from parsolve.discretize.system import NodalSystem
+from parsolve.fem.coefficients import sample
+from parsolve.fem.fields import NodalField
+from parsolve.fem.samples import facet_samples, nodal_normals
+from parsolve.fem.sparsity import nodal_rows
+from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
+from parsolve.pc.hints import Hints
+
+
+class TransportSystem:
+    """The Discretisation for supg and galerkin."""
+
+    solver_defaults: Mapping[str, Any] = {}
+
+    def __init__(self, problem: TransportProblem) -> None:
+        self.mesh = mesh = problem.mesh
+        self.equation, self.conditions = equation_of(problem), Conditions(problem)
+        rows, self.load = nodal_rows(mesh), np.zeros(mesh.owned)
+        assembler = Assembler(rows, self.load)
+        with agreed(mesh.comm):
+            anchored = [add_cells(assembler, mesh, self.equation), self.conditions.anchored_pieces(self.equation.rule)]
+            for _, samples, supply, coefficient in self.conditions.natural_samples(self.equation.rule):
+                basis, measure = samples.basis, samples.measure
+                matrices = np.einsum("cq,qi,qj->cij", coefficient * measure, basis, basis, order="C")
+                assembler.add_matrices(samples.cells, matrices, (supply * measure) @ basis)
+            fixed, self.prescribed = self._prescribe()
+            self._check_rows(rows, fixed, problem.scope.origin)
+        self.conditions.require_unique(np.concatenate(anchored))
+        self.nodal = NodalSystem(mesh, rows, fixed)
+        self.matrix = self.nodal.matrix
+        self.rhs = self.nodal.right_hand_side(self.load, self.prescribed)
+
+    def _prescribe(self) -> tuple[Mask, Floats]:
+        """Which owned nodes have a value, and those values."""
+        entry = np.full(len(self.mesh.points), -1, np.int32)
+        for number in self.conditions.values:
+            for _, nodes in self.mesh.facet_nodes(self.conditions.holder == number):
+                entry[nodes] = number
+        entry = entry[: self.mesh.owned]
+        prescribed = np.zeros(len(entry))
+        for number, value in self.conditions.values.items():
+            nodes = np.flatnonzero(entry == number)
+            prescribed[nodes] = value(self.mesh.points[nodes].T)
+        return entry >= 0, prescribed
+
+    def _check_rows(self, rows: Rows, fixed: Mask, origin: str) -> None:
+        with np.errstate(all="ignore"):
+            if not np.isfinite(rows.values.sum() + self.load.sum()):
+                raise InputError(f"{origin}the matrix is not finite: the coefficients overflow; rescale the problem")
+        if self.equation.diffusivity.constant or not self.mesh.owned:
+            return
+        coupled = np.logical_or.reduceat(rows.values != 0, rows.graph.indptr[:-1]) | fixed
+        coupled[rows.ghost_graph.rows()[rows.ghost_values != 0]] = True
+        if not coupled.all():
+            raise InputError(
+                f"{origin}the problem is singular: at {format_point(self.mesh.points[coupled.argmin()])} nothing "
+                "sets u, for want of diffusion, of reaction, or of a value where the flow enters"
+            )
+
+    def hints(self) -> Hints:
+        mesh, wind = self.mesh, self.equation.wind
+        with agreed(mesh.comm):
+            velocity = wind.at_nodes(mesh)[: mesh.owned] if wind else np.zeros((mesh.owned, mesh.dimension))
+        normals = nodal_normals(mesh, ~mesh.facets["interior"])[: mesh.owned]
+        rim = np.flatnonzero(normals.any(axis=1))
+        through = np.einsum("ia,ia->i", velocity[rim], normals[rim])
+        noise = 1e-9 * np.linalg.norm(velocity[rim], axis=1) * np.linalg.norm(normals[rim], axis=1)
+        sides = np.full(mesh.owned, INTERIOR, np.uint8)
+        sides[rim[through < -noise]], sides[rim[through > noise]] = INFLOW, OUTFLOW
+        return Hints(mesh.points[: mesh.owned], velocity, sides)
+
+    def field(self, x: PETSc.Vec) -> NodalField:
+        return NodalField(self.mesh, self.nodal.field(x, self.prescribed))
+
+    def fluxes(self, field: NodalField) -> dict[str, float]:
+        """On a value boundary the flux comes from the residual of the uncut equations, so the fluxes balance the
+        discrete equation exactly. A node between two such boundaries gives each its own gradient's flux, and
+        shares the remainder by area."""
+        mesh, conditions, u = self.mesh, self.conditions, field.values
+        totals = np.zeros(len(conditions.names))
+        for number, samples, supply, coefficient in conditions.natural_samples(self.equation.rule):
+            flux = (supply - coefficient * samples.interpolate(u)) * samples.measure
+            totals[number] += flux[samples.cells[:, 0] < mesh.owned].sum()
+
+        nodes = self.nodal.dirichlet.nodes
+        direct, area = np.zeros((2, len(totals), len(nodes)))
+        with agreed(mesh.comm):
+            for number in conditions.values:
+                flux, size = np.zeros((2, len(u)))
+                for samples in facet_samples(mesh, conditions.holder == number):
+                    slope = (samples.gradient(u[samples.cells]) * samples.normals).sum(axis=0)
+                    outer = ~mesh.facets["interior"][samples.facets, None]
+                    samples.add_load(outer * sample(self.equation.diffusivity, samples) * slope, flux)
+                    samples.add_load(1.0, size)
+                direct[number], area[number] = flux[nodes], size[nodes]
+        remainder = self.nodal.dirichlet.reactions(self.load, u) - direct.sum(axis=0)
+        return conditions.named_fluxes(totals + direct.sum(axis=1) + area @ (remainder / area.sum(axis=0)))
+
+    def destroy(self) -> None:
+        self.rhs.destroy()
+        self.nodal.destroy()

@@ -1,0 +1,138 @@
+"""A case on its mesh: the flow, then the transport."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parsolve.case.expression import Scope
+from parsolve.case.load import mesh_path
+from parsolve.case.schema import Case, FieldReference
+from parsolve.core.arrays import Floats
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import Stopwatch, agreed
+from parsolve.core.progress import Progress
+from parsolve.discretize.boundaries import check_names
+from parsolve.discretize.methods import Discretisation, TransportProblem, discretise
+from parsolve.fem.coefficients import FormulaWind, NodalWind, Wind
+from parsolve.fem.fields import Field
+from parsolve.fem.integrals import volume
+from parsolve.fem.probes import Probes
+from parsolve.flow import potential
+from parsolve.linear.krylov import relative_residual
+from parsolve.linear.solver import LinearSolver, SingularError
+from parsolve.mesh.load import coarse_mesh
+from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.refine import refine
+from parsolve.pc.hints import attach_lazily
+
+
+def describe_mesh(mesh: Mesh) -> dict[str, Any]:
+    """The report's mesh section. Collective."""
+    own = mesh.own_facets()
+    counts = [mesh.owned, sum(len(mesh.own_cells(block)) for block in mesh.blocks)]
+    counts += [(mask & own).sum() for mask in mesh.boundaries.values()]
+    points, cells, *facets = mesh.comm.allreduce(np.array(counts)).tolist()
+    boundaries = dict(zip(mesh.boundaries, facets, strict=True))
+    return {
+        "dimension": mesh.dimension,
+        "points": points,
+        "cells": cells,
+        "volume": volume(mesh),
+        "boundaries": boundaries,
+    }
+
+
+class Problem:
+    """A case on its mesh, and the fields and report sections that solving it has given so far. All is collective."""
+
+    def __init__(self, case: Case, comm: MPI.Comm, progress: Progress) -> None:
+        self.case, self.comm, self.progress = case, comm, progress
+        self.scope = scope = Scope(case.parameters, case.origin)
+        progress.phase("building the mesh" if case.mesh.box else f"reading {mesh_path(case.mesh.file or '').name}")
+        self.mesh = coarse_mesh(comm, case.mesh)
+        for name, section in (("flow", case.flow), ("transport", case.transport)):
+            check_names(self.mesh, section.boundary if section else {}, f"{scope.origin}{name}.boundary")
+        self.wind = self._given_wind()
+        self.coarser: tuple[Mesh, ...] = ()
+        for level in range(case.mesh.refine):
+            progress.phase(f"refining, {level + 1} of {case.mesh.refine}")
+            self.coarser += (self.mesh,)
+            self.mesh = refine(self.mesh)
+            self.wind = self._given_wind()
+        self.probes = Probes(self.mesh, case.output.probes, f"{scope.origin}output.probes")
+        self.nodal: dict[str, Floats] = {}
+        self.field: Field | None = None
+        self.sections = {"mesh": describe_mesh(self.mesh)}
+        self.converged = True
+
+    def _given_wind(self) -> Wind | None:
+        velocity = self.case.transport.velocity if self.case.transport else None
+        with agreed(self.comm):
+            if isinstance(velocity, FieldReference):
+                return NodalWind.from_field(self.mesh, velocity.field, f"{self.scope.origin}transport.velocity")
+            if isinstance(velocity, list):
+                return FormulaWind.parse(self.scope, velocity, "transport.velocity", self.mesh.dimension)
+        return None
+
+    def solve_flow(self) -> None:
+        if not self.case.flow:
+            return
+        self.progress.phase("solving the potential flow")
+        wind, report = potential.PotentialFlow(self.mesh, self.case.flow, self.scope).solve(self.progress)
+        self.nodal |= {"velocity": wind.nodal, "pressure": potential.pressure(wind.nodal.T)}
+        samples = zip(self.probes(wind.nodal).tolist(), self.probes(self.nodal["pressure"]).tolist(), strict=True)
+        report["probes"] = [{"velocity": velocity, "pressure": p, "density": 1.0} for velocity, p in samples]
+        self.sections["flow"], self.converged = report, report["converged"]
+        if self.case.transport and self.case.transport.velocity == "flow":
+            self.wind = wind
+
+    @contextmanager
+    def transport_system(self, clock: Stopwatch | None = None) -> Iterator[Discretisation]:
+        """The assembled system with its hints attached, destroyed when the block ends."""
+        assert self.case.transport
+        self.progress.phase(f"assembling on {self.sections['mesh']['cells']:,} cells")
+        problem = TransportProblem(self.case, self.case.transport, self.scope, self.mesh, self.wind, self.coarser)
+        with (clock or Stopwatch(self.comm))("assemble"):
+            system = discretise(problem)
+        attach_lazily(system.matrix, cache(system.hints))
+        try:
+            yield system
+        finally:
+            attach_lazily(system.matrix, None)
+            system.destroy()
+
+    def solve_transport(self) -> None:
+        if not (section := self.case.transport):
+            return
+        mesh, clock = self.mesh, Stopwatch(self.comm)
+        with agreed(self.comm):
+            exact = None if section.exact is None else self.scope.parse(section.exact, "transport.exact")
+            if exact:
+                exact(mesh.points.T)  # a bad one is refused before the solve
+            if self.wind and "velocity" not in self.nodal:
+                self.nodal["velocity"] = self.wind.at_nodes(mesh)
+        with self.transport_system(clock) as system:
+            solver = LinearSolver(system.matrix, self.progress, defaults=system.solver_defaults)
+            x, krylov = system.rhs.duplicate(), solver.krylov
+            self.progress.phase(f"solving for {x.getSize():,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
+            try:
+                solution = solver.solve(system.rhs, x)
+                self.field = field = system.field(x)
+                report = {"unknowns": x.getSize(), **solution.report()}
+                report["residual"] = relative_residual(system.matrix, system.rhs, x)
+            except SingularError as error:
+                advice = "add diffusion, or give a value where the flow enters"
+                raise InputError(f"{self.scope.origin}the problem has no unique solution: {error}; {advice}") from None
+            finally:
+                solver.destroy()
+                x.destroy()
+            report["fluxes"] = system.fluxes(field)
+        report["probes"] = field.probe(self.probes).tolist()
+        if exact:
+            report["error"] = field.errors(exact)
+        report["seconds"] = clock.seconds | report.pop("seconds")
+        self.sections["transport"], self.converged = report, self.converged and solution.converged

@@ -1,0 +1,108 @@
+"""Fields that are a polynomial in each cell, whether or not they are continuous between cells."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parsolve.case.expression import Expression
+from parsolve.core.arrays import Floats, Ints, as_ints, offsets
+from parsolve.core.parallel import agreed, ownership
+from parsolve.fem.fields import combine_errors
+from parsolve.fem.probes import Probes
+from parsolve.fem.quadrature import gauss_rule
+from parsolve.fem.samples import cell_samples
+from parsolve.mesh.box import SPLITS
+from parsolve.mesh.cells import HEXAHEDRON, QUAD, CellKind
+from parsolve.mesh.mesh import Block, Mesh
+
+
+class Lattice(NamedTuple):
+    """A reference cell cut into smaller ones of its own kind."""
+
+    points: Floats
+    cells: Ints
+
+
+def lattice(kind: CellKind, ticks: Floats) -> Lattice:
+    """Cut a simplex, quadrilateral or hexahedron at `ticks`, which run from 0 to 1 and are even for a simplex."""
+    d, steps = kind.dimension, len(ticks) - 1
+    brick = QUAD if d == 2 else HEXAHEDRON
+    lowest = np.indices((steps,) * d).reshape(d, -1).T
+    corners = lowest[:, None, None] + brick.vertices.astype(int)[np.array(SPLITS.get(kind.name, [range(brick.size)]))]
+    corners = corners.reshape(-1, kind.size, d)
+    if kind.affine:  # keep the cube's simplices with x >= y >= z, and shear those onto the reference cell
+        corners = -np.diff(corners, axis=2, append=0)
+        corners = corners[(corners >= 0).all(axis=(1, 2))]
+    indices, cells = np.unique(corners.reshape(-1, d), axis=0, return_inverse=True)
+    return Lattice(ticks[indices], as_ints(cells.reshape(-1, kind.size)))
+
+
+@dataclass
+class BrokenField:
+    """Collective methods, as for any Field."""
+
+    mesh: Mesh
+    coefficients: list[Floats]  # for each block, [own cell, basis function]
+    basis: Callable[[CellKind, Floats], tuple[Floats, Floats]]  # as CellKind.shape
+    ticks: Floats  # where the view cuts each cell's edges
+    error_points: int  # Gauss points in each direction, for norms
+
+    def probe(self, probes: Probes) -> Floats:
+        return probes.evaluate(self.basis, lambda block, cells: self.coefficients[block][cells])
+
+    def errors(self, exact: Expression) -> dict[str, float]:
+        mesh, squares = self.mesh, np.zeros(2)
+        shown, fields = self.view({})
+        with agreed(mesh.comm):
+            largest = abs(fields["u"] - exact(shown.points.T)).max(initial=0)
+            for block, coefficients in zip(mesh.blocks, self.coefficients, strict=True):
+                rule, done = gauss_rule(block.kind, self.error_points), 0
+                values, gradients = self.basis(block.kind, rule.points)
+                own = Block(block.kind, mesh.own_cells(block))
+                for samples in cell_samples(mesh, own, lambda kind: gauss_rule(kind, self.error_points)):
+                    weights, done = coefficients[done : done + len(samples.cells)], done + len(samples.cells)
+                    slope = -exact.gradient(samples.x)
+                    for axis, corners in enumerate(block.kind.vertices.T):
+                        xi_slope = samples.gradient(np.broadcast_to(corners, samples.cells.shape))
+                        slope += xi_slope * (weights @ gradients[:, :, axis].T)
+                    error = weights @ values.T - exact(samples.x)
+                    squares += (error**2 * samples.measure).sum(), (slope**2 * samples.measure).sum()
+        return combine_errors(mesh.comm, squares, largest)
+
+    def view(self, nodal: Mapping[str, Floats]) -> tuple[Mesh, dict[str, Floats]]:
+        """Each own cell becomes a lattice with nodes of its own, so that jumps show."""
+        mesh = self.mesh
+        grids = [lattice(block.kind, self.ticks) for block in mesh.blocks]
+        own = [mesh.own_cells(block) for block in mesh.blocks]
+        starts = offsets([len(cells) * len(grid.points) for cells, grid in zip(own, grids, strict=True)])
+
+        def spread(values: Floats) -> Floats:
+            parts = [
+                np.einsum("pm,cm...->cp...", block.kind.shape(grid.points)[0], values[cells], optimize=True)
+                for block, grid, cells in zip(mesh.blocks, grids, own, strict=True)
+            ]
+            return np.concatenate([part.reshape(-1, *values.shape[1:]) for part in parts])
+
+        blocks, u = [], []
+        for (kind, _), grid, start, end, weights in zip(
+            mesh.blocks, grids, starts, starts[1:], self.coefficients, strict=False
+        ):
+            firsts = np.arange(start, end, len(grid.points), dtype=np.int32)
+            blocks.append(Block(kind, (firsts[:, None, None] + grid.cells).reshape(-1, kind.size)))
+            u.append((weights @ self.basis(kind, grid.points)[0].T).ravel())
+        size = int(starts[-1])
+        shown = replace(
+            mesh,
+            points=spread(mesh.points),
+            blocks=blocks,
+            facets=mesh.facets[:0],
+            boundaries={},
+            fields={},
+            piece=np.zeros(size, np.int32),
+            origin=ownership(mesh.comm, size)[mesh.comm.rank] + np.arange(size),
+            owned=size,
+            ghosts=mesh.ghosts[:0],
+        )
+        return shown, {"u": np.concatenate(u), **{name: spread(values) for name, values in nodal.items()}}

@@ -1,0 +1,17 @@
+"""The pattern of a matrix with one unknown per node."""
+
+import numpy as np
+
+from parsolve.core.arrays import Graph, offsets
+from parsolve.core.petsc import Rows
+from parsolve.mesh.mesh import Mesh
+
+
+def nodal_rows(mesh: Mesh) -> Rows:
+    """The rank's rows, zero, in the two blocks that PETSc stores."""
+    indptr, indices = mesh.graph()
+    remote = np.flatnonzero(indices >= mesh.owned) if len(mesh.ghosts) else np.empty(0, np.int64)
+    ghost_indptr = offsets(np.bincount(np.searchsorted(indptr, remote, side="right") - 1, minlength=mesh.owned))
+    ghost_graph = Graph(ghost_indptr, indices[remote] - np.int32(mesh.owned))
+    graph = Graph(indptr - ghost_indptr, np.delete(indices, remote)) if len(remote) else Graph(indptr, indices)
+    return Rows(graph, np.full(len(graph.indices), 0.0), ghost_graph, np.zeros(len(remote)), mesh.ghosts)

@@ -1,0 +1,1 @@
+"""Flow models, whose velocity can carry a scalar."""

@@ -1,0 +1,199 @@
+"""Potential flow: the velocity is the gradient of a harmonic function.
+
+Each body with a sharp trailing edge adds a circulation. Its potential gains 1 on each turn around the body, and
+its strength makes the flow leave the edge at the same speed on both sides.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parsolve.case.expression import Expression, Scope
+from parsolve.case.schema import Flow
+from parsolve.core.arrays import Floats, Mask
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import Stopwatch, agreed, ownership
+from parsolve.core.progress import Progress
+from parsolve.discretize._supg import Assembler
+from parsolve.discretize.boundaries import covered_facets, holders
+from parsolve.discretize.supg import Equation, add_cells
+from parsolve.discretize.system import NodalSystem, require_anchors
+from parsolve.fem.coefficients import FormulaWind
+from parsolve.fem.samples import Samples, cell_samples, facet_samples, local_samples, nodal_normals
+from parsolve.fem.sparsity import nodal_rows
+from parsolve.flow.kutta import TrailingEdge, trailing_edges
+from parsolve.linear.solver import LinearSolver, Solution
+from parsolve.mesh.mesh import Block, Mesh
+
+PREFIX = "flow_"
+NO_EXIT = "the flow has no way out{where}; give a boundary that it leaves through the type outlet or farfield"
+
+
+@dataclass
+class PotentialWind:
+    """The gradient within each cell. Unlike its nodal average it is weakly free of divergence and of flow through
+    the walls, so what it carries is conserved."""
+
+    potential: Floats
+    vortices: list[tuple[float, Floats]] = field(default_factory=list)  # a circulation, and each node's turns
+    nodal: Floats = field(default_factory=lambda: np.empty(0))
+
+    def at(self, samples: Samples) -> Floats:
+        corners = self.potential[samples.cells]
+        for circulation, turns in self.vortices:
+            corners += circulation * _jumps(turns[samples.cells])
+        return samples.gradient(corners)
+
+    def at_nodes(self, mesh: Mesh) -> Floats:
+        return self.nodal
+
+
+def _jumps(turns: Floats) -> Mask:
+    """The corners [cell, node] that need a full turn added, to make the angle continuous in their cell."""
+    return (turns < 0) & (abs(turns - turns[:, :1]) > 0.5).any(axis=1, keepdims=True)
+
+
+class PotentialFlow:
+    """Construction and `solve` are collective."""
+
+    def __init__(self, mesh: Mesh, section: Flow, scope: Scope) -> None:
+        self.mesh, self.origin, self.entries = mesh, scope.origin, section.boundary
+        if (degrees := scope.parse(section.angle, "flow.angle").constant) is None:
+            raise InputError(f"{scope.origin}flow.angle must not depend on x, y or z")
+        self.stream = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), 0])[: mesh.dimension]
+        self.holder = holders(mesh, covered_facets(mesh, section.boundary, scope, "flow"))
+        self.holder[mesh.facets["interior"]] = -1
+        self.inflows: dict[int, FormulaWind] = {}  # the entries that set the normal velocity
+        for number, (name, entry) in enumerate(section.boundary.items()):
+            if entry.velocity or entry.type in ("inlet", "farfield"):
+                values = entry.velocity or self.stream.tolist()
+                self.inflows[number] = FormulaWind.parse(
+                    scope, values, f"flow.boundary.{name}.velocity", mesh.dimension
+                )
+        self.unlisted = (self.holder < 0) & ~mesh.facets["interior"]
+        self.walls = self._of_type("wall", "slip") | self.unlisted
+        exits = self._of_type("outlet")
+        for samples in facet_samples(mesh, self._of_type("farfield")):
+            exits[samples.facets] = np.tensordot(self.stream, samples.normals, 1).mean(axis=1) > 1e-6
+        self.fixed = np.zeros(len(mesh.points), bool)
+        for _, nodes in mesh.facet_nodes(exits):
+            self.fixed[nodes] = True
+        self.exits, self.has_farfield = exits, any(entry.type == "farfield" for entry in section.boundary.values())
+        require_anchors(mesh, mesh.piece[self.fixed], scope.origin, NO_EXIT)
+
+    def _of_type(self, *types: str) -> Mask:
+        return np.isin(self.holder, [k for k, entry in enumerate(self.entries.values()) if entry.type in types])
+
+    def solve(self, progress: Progress) -> tuple[PotentialWind, dict[str, Any]]:
+        """The wind, and the report's flow section without its probes."""
+        mesh, comm, clock = self.mesh, self.mesh.comm, Stopwatch(self.mesh.comm)
+        if count := comm.allreduce(int((self.unlisted & mesh.own_facets()).sum())):
+            progress.warn(f"{count} boundary facets are in no entry of flow.boundary, and count as slip walls")
+        with clock("assemble"):
+            rows = nodal_rows(mesh)
+            with agreed(comm):
+                add_cells(Assembler(rows, np.zeros(mesh.owned)), mesh, Equation(Expression(np.float64(1), "1")))
+                load, carried = self._inflow()
+            system = NodalSystem(mesh, rows, self.fixed[: mesh.owned])
+            heading = self.stream if self.has_farfield else comm.allreduce(carried)
+            edges = trailing_edges(mesh, self.walls, heading) if mesh.dimension == 2 else []
+            problems = [(load, self.has_farfield * mesh.points @ self.stream), *map(self._unit_vortex, edges)]
+        solver, solutions, fields = LinearSolver(system.matrix, progress, PREFIX), [], []
+        try:
+            for load, outer in problems:
+                prescribed = (outer * self.fixed)[: mesh.owned]
+                b, x = system.right_hand_side(load[: mesh.owned], prescribed), system.matrix.createVecRight()
+                solutions.append(solver.solve(b, x))
+                fields.append(system.field(x, prescribed))
+                b.destroy()
+                x.destroy()
+            circulations = self._kutta(edges, fields)
+            vortices = [(strength, edge.turns(mesh.points)) for strength, edge in zip(circulations, edges, strict=True)]
+            wind = PotentialWind(np.array([1.0, *circulations]) @ np.array(fields), vortices)
+            wind.nodal = np.ascontiguousarray(system.halo.extend(self._nodal_velocity(wind)))
+        finally:
+            solver.destroy()
+            system.destroy()
+        return wind, self._report(wind, solutions, clock.seconds) | {"circulation": circulations}
+
+    def _inflow(self) -> tuple[Floats, Floats]:
+        """The load of the prescribed normal velocities, and the integral of those velocities."""
+        load, carried = np.zeros(len(self.mesh.points)), np.zeros(self.mesh.dimension)
+        for number, wind in self.inflows.items():
+            for samples in facet_samples(self.mesh, (self.holder == number) & ~self.exits):
+                velocity = wind.at(samples)
+                samples.add_load((velocity * samples.normals).sum(axis=0), load)
+                carried += (velocity * samples.measure)[:, samples.cells[:, 0] < self.mesh.owned].sum(axis=(1, 2))
+        return load, carried
+
+    def _unit_vortex(self, edge: TrailingEdge) -> tuple[Floats, Floats]:
+        """The load and the outer values of a potential that is a point vortex far from the body."""
+        mesh, turns = self.mesh, edge.turns(self.mesh.points)
+        load = np.zeros(len(turns))
+        for facets in facet_samples(mesh, self._of_type("farfield") & ~self.exits):
+            facets.add_load((edge.vortex(facets.x) * facets.normals).sum(axis=0), load)
+        for kind, cells in mesh.blocks:
+            for samples in cell_samples(mesh, Block(kind, cells[_jumps(turns[cells]).any(axis=1)])):
+                flux = samples.gradient(_jumps(turns[samples.cells]) * 1.0) * samples.measure
+                for node, unit in enumerate(np.eye(kind.size)):
+                    slope = samples.gradient(np.broadcast_to(unit, samples.cells.shape))
+                    np.subtract.at(load, samples.cells[:, node], (flux * slope).sum(axis=(0, 2)))
+        return load, turns
+
+    def _kutta(self, edges: list[TrailingEdge], fields: list[Floats]) -> list[float]:
+        """The anticlockwise circulation about each body."""
+        if not edges:
+            return []
+        mesh = self.mesh
+        nodes = np.array([edge.nodes for edge in edges]) - ownership(mesh.comm, mesh.owned)[mesh.comm.rank]
+        own = (nodes >= 0) & (nodes < mesh.owned)
+        values = np.zeros((len(fields), *nodes.shape))
+        values[:, own] = [potential[nodes[own]] for potential in fields]
+        values = mesh.comm.allreduce(values)
+        for potential, body in zip(values[1:], edges, strict=True):
+            potential += _jumps(body.turns(np.array([edge.points for edge in edges])))
+        gaps = np.array([[edge.imbalance(potential[k]) for potential in values] for k, edge in enumerate(edges)])
+        return np.linalg.lstsq(gaps[:, 1:], -gaps[:, 0], rcond=None)[0].tolist()
+
+    def _nodal_velocity(self, wind: PotentialWind) -> Floats:
+        """The mean over the cells around each owned node, made tangent to the solid walls."""
+        mesh = self.mesh
+        sums = np.zeros((mesh.dimension + 1, len(mesh.points)))
+        for samples in local_samples(mesh):
+            for density, total in zip((1.0, *wind.at(samples)), sums, strict=True):
+                samples.add_load(density, total)
+        velocity = np.ascontiguousarray((sums[1:] / sums[0]).T[: mesh.owned])
+        normals = nodal_normals(mesh, self.walls & ~np.isin(self.holder, list(self.inflows)))[: mesh.owned]
+        nodes = np.flatnonzero(normals.any(axis=1))
+        normals = normals[nodes] / np.linalg.norm(normals[nodes], axis=1, keepdims=True)
+        velocity[nodes] -= normals * (velocity[nodes] * normals).sum(axis=1, keepdims=True)
+        return velocity
+
+    def _report(self, wind: PotentialWind, solutions: list[Solution], seconds: dict[str, float]) -> dict[str, Any]:
+        forces, own = {}, self.mesh.own_facets()
+        for number, (name, entry) in enumerate(self.entries.items()):
+            if entry.type in ("wall", "slip"):
+                force = np.zeros(self.mesh.dimension)
+                for samples in facet_samples(self.mesh, (self.holder == number) & own):
+                    velocity = wind.at(samples)
+                    velocity -= samples.normals * (velocity * samples.normals).sum(axis=0)
+                    force += (pressure(velocity) * samples.areas).sum(axis=(1, 2))
+                forces[name] = self.mesh.comm.allreduce(force).tolist()
+        linear = Solution([attempt for solution in solutions for attempt in solution.attempts]).report()
+        failures = [solution.attempts[-1].failure for solution in solutions if not solution.converged]
+        return {
+            "converged": not failures,
+            "iterations": 1,
+            "linear_iterations": linear["iterations"],
+            "residual": max(solution.attempts[-1].residual for solution in solutions),
+            "preconditioner": linear["preconditioner"],
+            "forces": forces,
+            "seconds": seconds | linear["seconds"],
+            **({"failure": failures[0]} if failures else {}),
+        }
+
+
+def pressure(velocity: Floats) -> Floats:
+    """By Bernoulli, for density 1 and zero pressure at speed 1. The axis comes first."""
+    return (1 - (velocity**2).sum(axis=0)) / 2

@@ -1,0 +1,1 @@
+"""Solving a linear system as parsolve's commands do: PETSc's options, true residuals, and the fallback."""

@@ -1,0 +1,228 @@
+"""One Krylov method with one preconditioner, judged by the true residual."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from petsc4py import PETSc
+
+from parsolve.core.errors import BreakdownError, InputError, unknown
+from parsolve.core.parallel import Stopwatch
+from parsolve.core.petsc import error_text
+from parsolve.linear.options import CLASSES, overridden, python_type
+
+DEFAULT_PC = "composed"
+DEFAULT_RTOL = 1e-8
+MAX_RESTARTS = 3
+_RIGHT_PRECONDITIONED = {"gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres", "gcr", "tfqmr", "cgs"}
+_RIGHT_PRECONDITIONED |= {"bcgs", "bcgsl", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"}
+_TRUE_NORM_ON_THE_LEFT = {"cg", "cr", "fcg", "pipecg", "richardson", "chebyshev", "bicg"}
+_TYPES = {
+    "KSP": ("Krylov method", ("gmres", "fgmres", "bcgs", "bcgsl", "cg", "richardson", "preonly")),
+    "PC": ("preconditioner", (*CLASSES, "none", "jacobi", "sor", "ilu", "lu", "bjacobi", "asm", "gamg", "hypre")),
+}
+_REASONS = {
+    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "the iteration limit was reached",
+    PETSc.KSP.ConvergedReason.DIVERGED_DTOL: "the residual grew",
+    PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: "the residual is not finite",
+}
+
+# Given the iterations so far and the relative residual, a reason to stop, or None.
+Watcher = Callable[[int, float], str | None]
+
+
+@dataclass
+class Outcome:
+    preconditioner: str
+    iterations: int = 0
+    inner_iterations: int = 0
+    residual: float = 1.0  # |b - A x| / |b|, recomputed
+    failure: str | None = None
+    broke_down: bool = False  # the preconditioner could not be built
+    stopped: bool = False  # by the watcher
+    seconds: dict[str, float] = field(default_factory=lambda: {"setup": 0.0, "solve": 0.0})
+    history: list[tuple[float, float]] = field(default_factory=list)  # seconds with set-up, and relative residual
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+
+@contextmanager
+def petsc_errors_as_input() -> Iterator[None]:
+    """What PETSc refuses while it builds a solver is a matter of the options that it was given."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is not None:  # from a Python preconditioner
+            raise error.__cause__ from None
+        text = error_text(error)
+        for kind, (what, names) in _TYPES.items():
+            if text.startswith(lead := f"Unable to find requested {kind} type "):
+                raise InputError(f"{unknown(what, text.removeprefix(lead), names)}, and PETSc's others") from None
+        raise InputError(f"PETSc refuses the solver options: {text}") from None
+
+
+def relative_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
+    r = b.duplicate()
+    A.mult(x, r)
+    r.axpy(-1, b)
+    residual = r.norm() / (b.norm() or 1.0)
+    r.destroy()
+    return residual
+
+
+def _default_options(prefix: str, preferred: Mapping[str, Any]) -> dict[str, Any]:
+    """The preferred options that the database leaves open, with the prefix. None of them if it has another PC."""
+    given, options = PETSc.Options().getAll(), {"pc_type": DEFAULT_PC, **preferred}
+    if options["pc_type"] in CLASSES:
+        options |= {"pc_type": "python", "pc_python_type": python_type(options["pc_type"])}
+    if any(given.get(prefix + name, options.get(name)) != options.get(name) for name in ("pc_type", "pc_python_type")):
+        options = {"pc_type": "python"}
+    return {prefix + name: value for name, value in options.items() if prefix + name not in given}
+
+
+def _check_class(option: str, name: str) -> None:
+    module, _, attribute = name.rpartition(".")
+    try:
+        getattr(import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"-{option} {name} names no preconditioner: {error}") from None
+
+
+class Krylov:
+    """A KSP with parsolve's defaults under the options database. Every method is collective."""
+
+    def __init__(self, A: PETSc.Mat, prefix: str = "", defaults: Mapping[str, Any] | None = None) -> None:
+        """`defaults` are options that hold unless the database chooses another preconditioner."""
+        self.matrix, self.comm = A, A.comm.tompi4py()
+        self.ksp = ksp = PETSc.KSP().create(A.comm)
+        self.is_set_up = False
+        database = PETSc.Options(prefix or None)
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setOperators(A)
+        # BiCGSTAB's residual may rise far before it falls, so growth alone is no reason to give up early.
+        ksp.setTolerances(rtol=DEFAULT_RTOL, divtol=1e12)
+        self.defaults = _default_options(prefix, defaults or {})
+        method = database.getString("ksp_type", self.defaults.get(f"{prefix}ksp_type", "gmres"))
+        if not database.hasName("ksp_pc_side") and not database.hasName("ksp_norm_type"):
+            if method in _RIGHT_PRECONDITIONED:
+                ksp.setPCSide(PETSc.PC.Side.RIGHT)
+            elif method in _TRUE_NORM_ON_THE_LEFT:
+                ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        try:
+            if database.hasName("pc_python_type"):
+                _check_class(f"{prefix}pc_python_type", database.getString("pc_python_type", ""))
+            with overridden(self.defaults), petsc_errors_as_input():
+                ksp.setFromOptions()
+                self.context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
+                self.nested = getattr(self.context, "_nested", False)
+                if self.nested and not database.hasName("ksp_type"):
+                    ksp.setType("fgmres")
+                    ksp.setGMRESRestart(database.getInt("ksp_gmres_restart", 30))
+            self.name = self._check(prefix)
+            self.is_default = self.name == (defaults or {}).get("pc_type", DEFAULT_PC)
+        except InputError:
+            self.destroy()
+            raise
+
+    def _check(self, prefix: str) -> str:
+        """Returns the preconditioner's short name."""
+        kind = self.ksp.pc.getType()
+        if (
+            kind in ("ilu", "icc")
+            and self.comm.size > 1
+            and not PETSc.Options().hasName(f"{prefix}pc_factor_mat_solver_type")
+        ):
+            raise InputError(
+                f"PETSc's {kind} runs on one rank only; use -{prefix}pc_type asm -{prefix}sub_pc_type {kind}"
+            )
+        if kind != "python":
+            return kind
+        if self.context is None:
+            raise InputError(
+                f"-{prefix}pc_type python needs -{prefix}pc_python_type, such as {python_type(DEFAULT_PC)}"
+            )
+        return type(self.context).__name__.lower()
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, watcher: Watcher | None = None) -> Outcome:
+        """Solve from zero. Where the method's own test passes too early, it goes on from there."""
+        ksp, outcome, clock, start = self.ksp, Outcome(self.name), Stopwatch(self.comm), time.perf_counter()
+        rtol, atol, _, limit = ksp.getTolerances()
+        scale = b.norm() or 1.0
+        inner = getattr(self.context, "_inner_iterations", 0)
+        x.zeroEntries()
+
+        def monitor(ksp: PETSc.KSP, count: int, norm: float) -> None:
+            outcome.history.append((time.perf_counter() - start, norm / scale))
+            if watcher and not outcome.stopped and (reason := watcher(outcome.iterations + count, norm / scale)):
+                outcome.failure, outcome.stopped = reason, True
+                ksp.setTolerances(max_it=max(count, 1))
+
+        self._monitor: Callable[..., None] | None = monitor
+        try:
+            with clock("setup"), overridden(self.defaults):
+                self._set_up()
+            with clock("solve"), petsc_errors_as_input():
+                self._iterate(b, x, outcome, max(rtol, atol / scale), limit)
+        except BreakdownError as error:
+            outcome.failure, outcome.broke_down = str(error), True
+        finally:
+            self._monitor = None
+            ksp.setTolerances(rtol=rtol, max_it=limit)
+        if outcome.broke_down or not math.isfinite(outcome.residual):
+            x.zeroEntries()
+            outcome.residual = 1.0
+        outcome.seconds |= clock.seconds
+        outcome.inner_iterations = getattr(self.context, "_inner_iterations", 0) - inner
+        return outcome
+
+    def _set_up(self) -> None:
+        if not self.is_set_up:
+            self.ksp.setMonitor(lambda *state: self._monitor and self._monitor(*state))
+        self.is_set_up = True
+        with petsc_errors_as_input():
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, outcome: Outcome, target: float, limit: int) -> None:
+        ksp = self.ksp
+        for restart in range(MAX_RESTARTS + 1):
+            ksp.setInitialGuessNonzero(restart > 0)
+            ksp.solve(b, x)
+            outcome.iterations += ksp.getIterationNumber()
+            reason = ksp.getConvergedReason()
+            if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+                raise BreakdownError("its factorisation met a zero pivot")
+            outcome.residual = relative_residual(self.matrix, b, x)
+            if outcome.residual <= target:
+                outcome.failure = None
+                return
+            if reason < 0:
+                outcome.failure = outcome.failure or _REASONS.get(reason, f"the Krylov method broke down ({reason})")
+                return
+            outcome.failure = "the true residual stays above the tolerance"
+            if ksp.getType() == "preonly" or outcome.iterations >= limit or not math.isfinite(outcome.residual):
+                return
+            outcome.failure = None if restart < MAX_RESTARTS else outcome.failure
+            tighter = ksp.getTolerances()[0] * max(
+                0.5 * target / outcome.residual, 1e-4 if ksp.getPCSide() == 0 else 0.5
+            )
+            ksp.setTolerances(rtol=tighter, max_it=limit - outcome.iterations)
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+
+
+def check_options(comm: object, prefix: str) -> None:
+    """Refuse unknown solver names and bad values, before there is a matrix. Collective."""
+    A = PETSc.Mat().createAIJ(((1, None), (1, None)), nnz=1, comm=comm)
+    A.assemble()
+    try:
+        Krylov(A, prefix).destroy()
+    finally:
+        A.destroy()

@@ -1,0 +1,148 @@
+"""A solver that does not give up: when its preconditioner fails, it moves to a stronger one and says so."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.errors import InputError
+from parsolve.core.petsc import local_rows
+from parsolve.core.progress import Progress
+from parsolve.linear.krylov import Krylov, Outcome
+from parsolve.linear.options import overridden
+
+STALL_WINDOW = 60  # iterations in which the residual must fall by STALL_FACTOR
+STALL_FACTOR = 10
+DIRECT_FIRST = 50_000  # unknowns below which a direct solve is cheaper than another iterative attempt
+_FLEXIBLE = ("fgmres", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "fcg", "richardson", "preonly")
+_PREFIX = "fallback_"
+_INCOMPLETE = {
+    "ksp_gmres_restart": STALL_WINDOW,
+    "pc_type": "asm",
+    "sub_pc_factor_levels": 2,
+    "sub_pc_factor_mat_ordering_type": "rcm",
+    "sub_pc_factor_shift_type": "nonzero",
+}
+
+
+class SingularError(InputError):
+    pass
+
+
+def direct_options() -> dict[str, Any]:
+    """A pivoting LU inside flexible GMRES, which refines its answer."""
+    options: dict[str, Any] = {"ksp_type": "fgmres", "ksp_max_it": 20, "pc_type": "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    return options | {"pc_type": "redundant", "redundant_pc_factor_nonzeros_along_diagonal": ""}
+
+
+@dataclass
+class Solution:
+    """The outcome of each attempt in turn."""
+
+    attempts: list[Outcome]
+
+    @property
+    def converged(self) -> bool:
+        return self.attempts[-1].converged
+
+    def report(self) -> dict[str, Any]:
+        last = self.attempts[-1]
+        report: dict[str, Any] = {
+            "iterations": sum(attempt.iterations for attempt in self.attempts),
+            "inner_iterations": sum(attempt.inner_iterations for attempt in self.attempts),
+            "residual": last.residual,
+            "preconditioner": last.preconditioner,
+            "seconds": {phase: sum(attempt.seconds[phase] for attempt in self.attempts) for phase in last.seconds},
+        }
+        if len(self.attempts) > 1:
+            report["fallback"] = [
+                {"preconditioner": attempt.preconditioner, "iterations": attempt.iterations, "reason": attempt.failure}
+                for attempt in self.attempts[:-1]
+            ]
+        if last.failure:
+            report["failure"] = last.failure
+        return report
+
+
+class LinearSolver:
+    """Solves with one matrix for any number of right-hand sides. Every method is collective.
+
+    A preconditioner that cannot be built always gives way. One that stalls does so only if it is the default:
+    any other is the user's experiment, and an iteration limit is the user's decision.
+    """
+
+    def __init__(
+        self, A: PETSc.Mat, progress: Progress, prefix: str = "", defaults: Mapping[str, Any] | None = None
+    ) -> None:
+        self.matrix, self.progress = A, progress
+        self.krylov = Krylov(A, prefix, defaults)
+        self.options: Mapping[str, Any] = {}
+        self.stronger = [_INCOMPLETE] * (A.getSize()[0] > DIRECT_FIRST) + [direct_options()]
+        self.watch_stall = self.krylov.is_default
+        if self.krylov.nested and (method := self.krylov.ksp.getType()) not in _FLEXIBLE:
+            progress.warn(
+                f"{self.krylov.name} iterates inside, which {method} does not allow for; use -ksp_type fgmres"
+            )
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
+        attempts = []
+        while True:
+            self.residuals: dict[int, float] = {}
+            rtol, atol, _, limit = self.krylov.ksp.getTolerances()
+            with overridden(self.options):
+                attempts.append(outcome := self.krylov.solve(b, x, self._watch))
+            at_limit = not self.options and not outcome.stopped and outcome.iterations >= limit
+            if outcome.converged or not (outcome.broke_down or (self.watch_stall and not at_limit)):
+                return Solution(attempts)
+            if not self.stronger or not self._has_entries():
+                if not self.stronger and is_singular(self.matrix, self.krylov):
+                    raise SingularError("the matrix is singular to working precision")
+                return Solution(attempts)
+            self.krylov.destroy()
+            self.options = {_PREFIX + name: value for name, value in self.stronger.pop(0).items()}
+            with overridden(self.options):
+                self.krylov = Krylov(self.matrix, _PREFIX)
+            self.krylov.ksp.setTolerances(rtol=rtol, atol=atol)
+            self.watch_stall = True
+            replacement = "ILU(2) in additive Schwarz" if self.stronger else "a direct solve"
+            self.progress.warn(f"{outcome.preconditioner} failed: {outcome.failure}; falling back on {replacement}")
+
+    def _has_entries(self) -> bool:
+        """A matrix-free operator falls back only if it can assemble itself, through its context's `assembled`."""
+        if self.matrix.getType() == "python" and hasattr(context := self.matrix.getPythonContext(), "assembled"):
+            self.matrix = context.assembled()
+        return self.matrix.getType() != "python"
+
+    def _watch(self, count: int, residual: float) -> str | None:
+        self.progress.iteration(count, residual)
+        self.residuals[count] = best = min(residual, self.residuals.get(count - 1, residual))
+        if self.watch_stall and best * STALL_FACTOR > self.residuals.get(count - STALL_WINDOW, np.inf):
+            return f"it stalled at a residual of {best:.1e}"
+        return None
+
+    def destroy(self) -> None:
+        self.krylov.destroy()
+
+
+def is_singular(A: PETSc.Mat, direct: Krylov | None = None) -> bool:
+    """Whether a direct solve fails for a right-hand side that is random, and so outside any smaller range."""
+    options = {_PREFIX + name: value for name, value in direct_options().items()}
+    x, b = A.createVecs()
+    with overridden(options):
+        krylov = direct or Krylov(A, _PREFIX)
+        krylov.ksp.setTolerances(rtol=1e-4)
+        b.array[:] = _row_sizes(A) * np.random.default_rng(A.comm.rank).standard_normal(b.getLocalSize())
+        singular = not krylov.solve(b, x).converged
+    for item in (x, b) if direct else (x, b, krylov):
+        item.destroy()
+    return singular
+
+
+def _row_sizes(A: PETSc.Mat) -> Any:
+    rows = local_rows(A)
+    sizes = np.bincount(rows.graph.rows(), abs(rows.values), rows.graph.size)
+    return sizes + np.bincount(rows.ghost_graph.rows(), abs(rows.ghost_values), rows.graph.size)

@@ -1,0 +1,1 @@
+"""Meshes: read, repair, generate, partition and refine."""

@@ -1,0 +1,163 @@
+"""Loops over cells that need only their nodes and coordinates."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int8_t, int64_t
+
+
+cdef inline void _sort(int* items, int size) noexcept nogil:
+    cdef int a, b, item
+    for a in range(1, size):
+        item, b = items[a], a
+        while b > 0 and items[b - 1] > item:
+            items[b] = items[b - 1]
+            b -= 1
+        items[b] = item
+
+
+def node_graph(list blocks, int rows, int nodes):
+    """The sorted neighbours of each of the first `rows` nodes."""
+    cdef const int[:, ::1] cells
+    cdef const int* table[8]
+    cdef int width[8]
+    cdef int64_t[::1] start = np.zeros(nodes + 2, np.int64)
+    cdef Py_ssize_t c, k, size = 0, room = 0
+    cdef int b, a, i, j, fresh
+    cdef const int* cell
+    for b in range(len(blocks)):
+        cells = blocks[b]
+        table[b], width[b] = &cells[0, 0], cells.shape[1]
+        room += cells.shape[0] * width[b] * (width[b] - 1)
+        for k in range(cells.shape[0] * width[b]):
+            start[table[b][k] + 2] += 1
+    for i in range(nodes):
+        start[i + 2] += start[i + 1]
+    cdef unsigned int[::1] touching = np.empty(start[nodes + 1], np.uint32)  # a cell, and its block in the low bits
+    for b in range(len(blocks)):
+        for c in range(len(blocks[b])):
+            for a in range(width[b]):
+                i = table[b][c * width[b] + a]
+                touching[start[i + 1]] = c << 2 | b
+                start[i + 1] += 1
+    # Only the pages that get written are ever backed by memory, and the rest is given back below.
+    indptr_array, indices_array = np.zeros(rows + 1, np.int32), np.empty(room + rows + 1, np.int32)
+    cdef int[::1] indptr = indptr_array, indices = indices_array, seen = np.full(nodes, -1, np.int32)
+    with nogil:
+        for i in range(rows):
+            for k in range(start[i], start[i + 1]):
+                b = touching[k] & 3
+                cell = table[b] + <Py_ssize_t>(touching[k] >> 2) * width[b]
+                for a in range(width[b]):
+                    j = cell[a]
+                    indices[size] = j
+                    size += seen[j] != i
+                    seen[j] = i
+            _sort(&indices[indptr[i]], size - indptr[i])
+            indptr[i + 1] = size
+    indices = None
+    indices_array.resize(size, refcheck=False)
+    return indptr_array, indices_array
+
+
+def first_equal(int[:, ::1] keys, int nodes):
+    """For each row the first that holds the same set of nodes. Rows are sorted in place; -1 pads them."""
+    cdef int count = keys.shape[0], width = keys.shape[1], row, other, a
+    result = np.empty(count, np.int32)
+    cdef int[::1] first = result, latest = np.full(nodes, -1, np.int32), earlier = np.empty(count, np.int32)
+    cdef int* key
+    cdef bint differs
+    with nogil:
+        for row in range(count):
+            key = &keys[row, 0]
+            _sort(key, width)
+            other = latest[key[width - 1]]
+            while other >= 0:
+                differs = False
+                for a in range(width - 1):
+                    differs |= keys[other, a] != key[a]
+                if not differs:
+                    break
+                other = earlier[other]
+            if other < 0:
+                earlier[row], other = latest[key[width - 1]], row
+                latest[key[width - 1]] = row
+            first[row] = other
+    return result
+
+
+def windings(const int[:, ::1] faces):
+    """+1 or -1 for each face, opposite for two that run through the same nodes in opposite senses."""
+    cdef int width, row, a, low
+    result = np.empty(faces.shape[0], np.int8)
+    cdef int8_t[::1] sense = result
+    with nogil:
+        for row in range(faces.shape[0]):
+            width, low = faces.shape[1] - (faces[row, faces.shape[1] - 1] < 0), 0
+            for a in range(1, width):
+                if faces[row, a] < faces[row, low]:
+                    low = a
+            if width == 2:
+                sense[row] = 1 - 2 * low
+            else:
+                sense[row] = 1 if faces[row, (low + 1) % width] < faces[row, (low + width - 1) % width] else -1
+    return result
+
+
+def first_use(list blocks, int nodes):
+    """The nodes that the cells use, in the order in which they first do."""
+    cdef const int[::1] entries
+    result = np.empty(nodes + 1, np.int32)
+    cdef int[::1] order = result
+    cdef int8_t[::1] fresh = np.ones(nodes, np.int8)
+    cdef Py_ssize_t k, size = 0
+    for cells in blocks:
+        entries = cells.ravel()
+        for k in range(entries.shape[0]):
+            order[size] = entries[k]
+            size += fresh[entries[k]]
+            fresh[entries[k]] = 0
+    return result[:size]
+
+
+def orientations(const double[:, ::1] points, const int[:, ::1] cells, const double[:, :, ::1] gradients):
+    """+1 or -1 for a cell whose Jacobian has that sign at every sample point, else 0.
+
+    A cell thinner than the rounding error of its coordinates, or with a repeated node, also gets 0.
+    """
+    cdef int d = points.shape[1], size = cells.shape[1], c, q, a, b, m, sign, found
+    result = np.empty(cells.shape[0], np.int8)
+    cdef int8_t[::1] signs = result
+    cdef double J[3][3]
+    cdef double det, extent, cofactor, largest
+    with nogil:
+        for c in range(cells.shape[0]):
+            extent, found = 0, 2
+            for m in range(size):
+                for a in range(d):
+                    extent = max(extent, fabs(points[cells[c, m], a]))
+                for a in range(m):
+                    if cells[c, a] == cells[c, m]:
+                        found = 0
+            for q in range(gradients.shape[0]):
+                for a in range(3):
+                    for b in range(3):
+                        J[a][b] = a == b and a >= d
+                for m in range(1, size):
+                    for a in range(d):
+                        for b in range(d):
+                            J[a][b] += (points[cells[c, m], a] - points[cells[c, 0], a]) * gradients[q, m, b]
+                det = largest = 0
+                for a in range(d):
+                    for b in range(d):
+                        cofactor = (
+                            J[(a + 1) % 3][(b + 1) % 3] * J[(a + 2) % 3][(b + 2) % 3]
+                            - J[(a + 1) % 3][(b + 2) % 3] * J[(a + 2) % 3][(b + 1) % 3]
+                        )
+                        largest = max(largest, fabs(cofactor))
+                        if a == 0:
+                            det += J[0][b] * cofactor
+                sign = 0 if not fabs(det) > 4e-15 * extent * largest else 1 if det > 0 else -1
+                found = sign if found == 2 or found == sign else 0
+            signs[c] = found
+    return result

@@ -1,0 +1,79 @@
+"""Handing each rank its part of a mesh that rank 0 holds."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from parsolve.core.arrays import Ints, as_ints, inverse_permutation, offsets
+from parsolve.mesh import _topology
+from parsolve.mesh.mesh import Block, Mesh
+from parsolve.mesh.partition import partition
+from parsolve.ordering.traverse import breadth_first
+
+
+def distribute(comm: MPI.Comm, whole: Mesh | None, *, method: str = "metis", structured: bool = False) -> Mesh:
+    """Partition the mesh of rank 0. Unless it is `structured`, its nodes are renumbered to keep neighbours close."""
+    if whole is None:
+        return replace(comm.recv(source=0), comm=comm)
+    if structured and comm.size == 1:
+        return replace(whole, comm=comm)
+    graph = whole.graph()
+    order = np.arange(whole.owned, dtype=np.int32)
+    if not structured:
+        order, whole.piece = breadth_first(graph)
+    part = partition(graph, whole.points, comm.size, method=method) if comm.size > 1 else np.zeros_like(order)
+    del graph
+    parts = _parts(whole, order[np.argsort(part[order], kind="stable")], part, comm.size, sort=not structured)
+    own = next(parts)
+    for rank, mesh in enumerate(parts, start=1):
+        comm.send(mesh, dest=rank)
+    return replace(own, comm=comm)
+
+
+def _parts(whole: Mesh, order: Ints, part: Ints, count: int, *, sort: bool) -> Iterator[Mesh]:
+    """Each rank's mesh in turn. `order` lists the nodes by their global number."""
+    number, starts = inverse_permutation(order), offsets(np.bincount(part, minlength=count))
+    shares = [_cells_by_part(block.cells, part, number if sort else None, count) for block in whole.blocks]
+    local = np.empty(len(order), np.int32)
+    local_cell = [np.full(len(block.cells), -1, np.int32) for block in whole.blocks]
+    for rank in range(count):
+        cells = [block.cells[share[rank]] for block, share in zip(whole.blocks, shares, strict=True)]
+        used = _topology.first_use(cells, len(order))
+        ghosts = np.sort(number[used[part[used] != rank]])
+        nodes = np.concatenate([order[starts[rank] : starts[rank + 1]], order[ghosts]])
+        local[nodes] = np.arange(len(nodes))
+        facets = whole.facets.copy()
+        for index, (share, place) in enumerate(zip(shares, local_cell, strict=True)):
+            place[share[rank]] = np.arange(len(share[rank]))
+            in_block = facets["block"] == index
+            facets["cell"][in_block] = place[facets["cell"][in_block]]
+            place[share[rank]] = -1
+        kept = facets["cell"] >= 0
+        yield Mesh(
+            points=whole.points[nodes],
+            blocks=[Block(block.kind, local[rows]) for block, rows in zip(whole.blocks, cells, strict=True)],
+            facets=facets[kept],
+            boundaries={name: mask[kept] for name, mask in whole.boundaries.items()},
+            tags=whole.tags,
+            fields={name: values[nodes] for name, values in whole.fields.items()},
+            piece=whole.piece[nodes],
+            origin=whole.origin[nodes],
+            owned=len(nodes) - len(ghosts),
+            ghosts=ghosts.astype(np.int64),
+            comm=None,  # communicators cannot be sent
+        )
+
+
+def _cells_by_part(cells: Ints, part: Ints, number: Ints | None, count: int) -> list[Ints]:
+    """For each part the cells that touch it, in the order of their first nodes' `number` if that is given."""
+    sequence = as_ints(np.arange(len(cells)) if number is None else np.argsort(number[cells[:, 0]], kind="stable"))
+    owners = part[cells if number is None else cells[sequence]]
+    new = np.ones(owners.shape, bool)
+    for corner in range(1, cells.shape[1]):
+        for earlier in range(corner):
+            new[:, corner] &= owners[:, corner] != owners[:, earlier]
+    ranks = owners[new]
+    listed = np.broadcast_to(sequence[:, None], new.shape)[new][np.argsort(ranks, kind="stable")]
+    return np.split(listed, offsets(np.bincount(ranks, minlength=count))[1:-1])

@@ -1,0 +1,80 @@
+"""Scanning the bulk of a mesh file."""
+
+import numpy as np
+
+from libc.stdint cimport int64_t
+
+
+cdef extern from "Python.h":
+    double PyOS_string_to_double(const char* text, char** end, void* overflow)
+    void PyErr_Clear()
+
+
+def numbers(const unsigned char[::1] data, Py_ssize_t start, Py_ssize_t end):
+    """The numbers in a range of text, where each line of them starts, and the offset of a bad word or -1.
+
+    A % starts a comment. Fortran's D counts as an exponent.
+    """
+    cdef Py_ssize_t at = start, count = 0, lines = 0, length
+    values_array, starts_array = np.empty((end - start) // 2 + 1), np.empty((end - start) // 2 + 2, np.int64)
+    cdef double[::1] values = values_array
+    cdef int64_t[::1] starts = starts_array
+    cdef bint fresh = True, digits
+    cdef char word[128]
+    cdef char* rest
+    cdef double whole
+    cdef unsigned char letter
+    while at < end:
+        letter = data[at]
+        if letter == b"%":
+            while at < end and data[at] != b"\n" and data[at] != b"\r":
+                at += 1
+        elif letter <= b" ":
+            fresh |= letter == b"\n" or letter == b"\r"
+            at += 1
+        else:
+            length, digits, whole = 0, True, 0
+            while at + length < end and data[at + length] > b" " and data[at + length] != b"%" and length < 127:
+                letter = data[at + length]
+                word[length] = b"e" if letter == b"D" or letter == b"d" else letter
+                digits &= b"0" <= letter <= b"9"
+                whole = 10 * whole + (letter - 48)
+                length += 1
+            if not digits or length > 15:
+                word[length] = 0
+                whole = PyOS_string_to_double(word, &rest, NULL)
+                if rest != word + length or length == 127:
+                    PyErr_Clear()
+                    return values_array[:0], starts_array[:0], at
+            if fresh:
+                starts[lines] = count
+                lines += 1
+                fresh = False
+            values[count] = whole
+            count += 1
+            at += length
+    starts[lines] = count
+    return values_array[:count], starts_array[: lines + 1], -1
+
+
+def gmsh2_records(const int[::1] words, Py_ssize_t count, const int[::1] nodes_by_type):
+    """Walk the binary elements of Gmsh 2: for each its type, its number of tags and where those start.
+
+    Stops early at the end of `words` or after an unknown type.
+    """
+    result = np.empty((min(count, words.shape[0]), 3), np.int64)
+    cdef int64_t[:, ::1] records = result
+    cdef Py_ssize_t at = 0, found = 0, length, k
+    cdef int kind, run, tags
+    while found < records.shape[0] and at + 3 <= words.shape[0]:
+        kind, run, tags = words[at], words[at + 1], words[at + 2]
+        at += 3
+        if not (0 < kind < nodes_by_type.shape[0] and nodes_by_type[kind] and tags >= 0):
+            records[found, 0], records[found, 1], records[found, 2] = kind, 0, at
+            return result[: found + 1]
+        length = <Py_ssize_t>1 + tags + nodes_by_type[kind]
+        for k in range(min(run, records.shape[0] - found, (words.shape[0] - at) // length)):
+            records[found, 0], records[found, 1], records[found, 2] = kind, tags, at + 1
+            found += 1
+            at += length
+    return result[:found]

@@ -1,0 +1,107 @@
+"""A mesh as a file gives it, and a rank's part of a checked one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parsolve.core.arrays import Floats, Graph, Ints, Longs, Mask
+from parsolve.mesh import _topology
+from parsolve.mesh.cells import CellKind
+
+MAX_CELLS_PER_RANK = 200_000_000  # local indices are 32-bit
+FACET = np.dtype([("block", np.uint8), ("face", np.uint8), ("interior", np.bool_), ("cell", np.int32)])
+
+
+class Block(NamedTuple):
+    """Cells of one kind, a row of node numbers each."""
+
+    kind: CellKind
+    cells: Ints
+
+
+class Group(NamedTuple):
+    """Some of the elements of a named set."""
+
+    name: str
+    tag: int | None
+    elements: Block
+
+
+@dataclass
+class RawMesh:
+    """What a reader found: elements of every dimension, unchecked."""
+
+    points: Floats
+    blocks: list[Block]
+    groups: list[Group] = field(default_factory=list)
+    fields: dict[str, Floats] = field(default_factory=dict)
+
+
+@dataclass
+class Mesh:
+    """The nodes that a rank owns, every cell that touches one, and those cells' other nodes as ghosts.
+
+    Owned nodes come first, and ghosts follow in the order of their global numbers. A cell counts as the
+    rank's own when its first node is. Cells are positively oriented.
+    """
+
+    points: Floats
+    blocks: list[Block]  # the same kinds in the same order on every rank
+    facets: Ints  # of dtype FACET: the outer faces, and the tagged ones inside, each as a face of a cell
+    boundaries: dict[str, Mask]  # over the facets
+    tags: dict[str, str]  # a boundary's name by its numeric tag
+    fields: dict[str, Floats]  # by node
+    piece: Ints  # the connected piece that each node is in
+    origin: Longs  # each node's number in output files: its place in the mesh file, unless refined
+    owned: int
+    ghosts: Longs  # global numbers; a rank's owned nodes follow those of the ranks before it
+    comm: MPI.Comm
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    def graph(self) -> Graph:
+        """For each owned node, the local nodes that share a cell with it, itself included."""
+        return Graph(*_topology.node_graph([block.cells for block in self.blocks], self.owned, len(self.points)))
+
+    def own_cells(self, block: Block) -> Ints:
+        return block.cells[block.cells[:, 0] < self.owned] if len(self.ghosts) else block.cells
+
+    def own_facets(self) -> Mask:
+        own = np.zeros(len(self.facets), bool)
+        for block, _, chosen in self.facet_sets():
+            own[chosen] = block.cells[self.facets["cell"][chosen], 0] < self.owned
+        return own
+
+    def facet_sets(self, mask: Mask | None = None) -> Iterator[tuple[Block, int, Longs]]:
+        """The facets in `mask`, split by their cells' block and by which face of the cell they are."""
+        for number, block in enumerate(self.blocks):
+            in_block = (self.facets["block"] == number) & (True if mask is None else mask)
+            for face in range(len(block.kind.faces)):
+                if len(chosen := np.flatnonzero(in_block & (self.facets["face"] == face))):
+                    yield block, face, chosen
+
+    def facet_nodes(self, mask: Mask | None = None) -> Iterator[tuple[Longs, Ints]]:
+        """The facets in `mask` in sets of one shape, each set with its rows of nodes."""
+        for block, face, chosen in self.facet_sets(mask):
+            yield chosen, block.cells[self.facets["cell"][chosen]][:, block.kind.faces[face]]
+
+    def facet_centres(self) -> Floats:
+        centres = np.empty((len(self.facets), self.dimension))
+        for chosen, nodes in self.facet_nodes():
+            centres[chosen] = self.points[nodes].mean(axis=1)
+        return centres
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lower and upper corners of the whole mesh. Collective."""
+        return global_bounds(self.comm, self.points)
+
+
+def global_bounds(comm: MPI.Comm, points: Floats) -> tuple[Floats, Floats]:
+    extremes = np.array([[axis.min(initial=np.inf), -axis.max(initial=-np.inf)] for axis in points.T])
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)
+    return extremes[:, 0], -extremes[:, 1]

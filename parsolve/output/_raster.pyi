@@ -1,0 +1,3 @@
+from parsolve.core.arrays import Floats, Ints
+
+def paint(points: Floats, simplices: Ints, reference: Floats, fields: Floats, image: Floats) -> None: ...

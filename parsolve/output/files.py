@@ -1,0 +1,55 @@
+"""Choosing a result's format by its file name."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from parsolve.core.arrays import Floats
+from parsolve.core.errors import InputError, unknown
+from parsolve.core.files import check_writable, replacing
+from parsolve.mesh.mesh import Mesh
+from parsolve.output.pieces import Pieces
+from parsolve.output.vtu import write_vtu
+from parsolve.output.xdmf import data_path, write_xdmf
+
+WRITERS = {".vtu": write_vtu, ".xdmf": write_xdmf}
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
+
+
+def check_outputs(
+    inputs: list[Path], *, result: str | None = None, picture: str | None = None, others: tuple[str | None, ...] = ()
+) -> None:
+    """Refuse a file that cannot be written, has an unknown format, or would replace an input or another output."""
+    for name, suffixes in ((result, WRITERS), (picture, PICTURES)):
+        if name and Path(name).suffix.lower() not in suffixes:
+            raise InputError(f"{name}: {unknown('output format', Path(name).suffix, suffixes)}")
+    paths = [Path(name) for name in (result, picture, *others) if name]
+    if result and result.lower().endswith(".xdmf"):
+        paths.append(data_path(Path(result)))
+    taken = {path.resolve() for path in inputs}
+    for path in paths:
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this run also reads or writes that file; choose another name")
+        taken.add(path.resolve())
+
+
+def write_result(path: Path, mesh: Mesh, fields: Mapping[str, Floats]) -> None:
+    """Collective."""
+    Pieces(mesh, fields).write(lambda pieces: WRITERS[path.suffix.lower()](path, pieces))
+
+
+def write_report(path: Path, report: Mapping[str, Any]) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(_strict(report), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so those become null."""
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

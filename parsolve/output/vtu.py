@@ -1,0 +1,91 @@
+"""VTK's unstructured grid, with raw appended data."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parsolve.core.files import replacing
+from parsolve.mesh.cells import VTK_TYPES, WEDGE
+from parsolve.output.pieces import Pieces
+
+CHUNK = 1 << 20
+BYTE_ORDER = f"{sys.byteorder.title()}Endian"
+
+
+class _Array(NamedTuple):
+    section: str
+    name: str
+    dtype: np.dtype[Any]
+    rows: int
+    components: int
+    parts: Iterable[NDArray[Any]]
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.components * self.dtype.itemsize
+
+
+def write_vtu(path: Path, pieces: Pieces) -> None:
+    points, cells, real = pieces.point_count, sum(pieces.cell_counts.values()), np.dtype(np.float64)
+    corners = sum(kind.size * count for kind, count in pieces.cell_counts.items())
+    index = np.dtype(np.int32 if corners < 2**31 else np.int64)
+    arrays = [
+        _Array("Points", "Points", real, points, 3, pieces.stream("points")),
+        _Array("Cells", "connectivity", pieces.index, corners, 1, _connectivity(pieces)),
+        _Array("Cells", "offsets", index, cells, 1, _offsets(pieces)),
+        _Array("Cells", "types", np.dtype(np.uint8), cells, 1, _types(pieces)),
+        *(
+            _Array("PointData", n, real, points, width, pieces.stream(f"field {n}"))
+            for n, width in pieces.fields.items()
+        ),
+    ]
+    # The data go in reverse order: meshio rewrites the offsets as it reads, and could else confuse two of them.
+    tags, offset = (
+        dict.fromkeys(("Points", "Cells", "PointData"), ""),
+        sum(8 + array.size for array in arrays),
+    )
+    for array in arrays:
+        offset -= 8 + array.size
+        kind = array.dtype.name.title().replace("Uint", "UInt")
+        width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
+        tags[array.section] += (
+            f'<DataArray type="{kind}" Name="{array.name}"{width} format="appended" offset="{offset}"/>\n'
+        )
+    header = (
+        '<?xml version="1.0"?>\n'
+        f'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{BYTE_ORDER}" header_type="UInt64">\n'
+        f'<UnstructuredGrid>\n<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'
+        + "".join(f"<{section}>\n{text}</{section}>\n" for section, text in tags.items())
+        + '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
+    )
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(header.encode())
+        for array in reversed(arrays):
+            file.write(np.uint64(array.size).tobytes())
+            for part in array.parts:
+                file.write(np.ascontiguousarray(part, array.dtype).ravel().data)
+        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def _connectivity(pieces: Pieces) -> Iterator[NDArray[Any]]:
+    for kind in pieces.cell_counts:
+        for cells in pieces.stream(kind.name):
+            yield cells[:, WEDGE.mirror] if kind == WEDGE else cells  # VTK winds its wedges the other way
+
+
+def _offsets(pieces: Pieces) -> Iterator[NDArray[Any]]:
+    done = 0
+    for kind, count in pieces.cell_counts.items():
+        for start in range(0, count, CHUNK):
+            yield done + kind.size * np.arange(start + 1, min(start + CHUNK, count) + 1)
+        done += kind.size * count
+
+
+def _types(pieces: Pieces) -> Iterator[NDArray[Any]]:
+    for kind, count in pieces.cell_counts.items():
+        for start in range(0, count, CHUNK):
+            yield np.full(min(CHUNK, count - start), VTK_TYPES[kind.name], np.uint8)

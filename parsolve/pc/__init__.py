@@ -1,0 +1,16 @@
+"""Preconditioners for any petsc4py program: ``-pc_type python -pc_python_type parsolve.pc.FlowMG``.
+
+Their interface is PETSc's. They know a matrix and its hints, never a case or a mesh. Each is in the module named
+by its short name, and is imported on first use.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__all__ = ["GMG", "Composed", "FlowMG", "LineGS", "Linelet", "RedBlack", "Schwarz", "Streamline", "Substructuring"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'parsolve.pc' has no attribute '{name}'")
+    return getattr(import_module(f"parsolve.pc.{name.lower()}"), name)

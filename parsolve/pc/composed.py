@@ -1,0 +1,81 @@
+"""The streamline and linelet preconditioners together."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats
+from parsolve.pc import linelet, streamline
+from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.blocks import Blocks, Residual
+from parsolve.pc.hints import hints_of
+from parsolve.pc.linelet import Lines
+from parsolve.pc.streamline import Sweeps
+
+FORMS = ("additive", "multiplicative", "restricted", "restricted_multiplicative")
+
+
+class Composed(Preconditioner):
+    """Combine B₁ and B₂, the streamline and linelet preconditioners in the order of ``-pc_composed_first``.
+
+    ``-pc_composed_type additive`` is B₁ + alpha B₂, and ``multiplicative`` is B₁ + omega B₂ (I - A B₁).
+    ``restricted`` and ``restricted_multiplicative`` are the same with each part confined to its own nodes:
+    those on anisotropy linelets, and the rest. The parts take their own options, under the same prefix.
+    """
+
+    _OPTIONS: ClassVar = {
+        "composed_type": Option("multiplicative", FORMS),
+        "composed_first": Option("streamline", ("streamline", "linelet")),
+        "composed_omega": Option(1.0, low=1e-6, high=1e6),
+        "composed_alpha": Option(1.0, low=1e-6, high=1e6),
+        **streamline.OPTIONS,
+        **linelet.OPTIONS,
+    }
+    _lines: Lines | None = None
+    _sweeps: Sweeps | None = None
+    _residual: Residual | None = None
+
+    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        form = options["composed_type"]
+        self._hints = hints_of(A)
+        self._lines = Lines(A, self._hints, options, restricted=form.startswith("restricted"))
+        self._residual = Residual(A) if form.endswith("multiplicative") else None
+        self._weight = options["composed_omega" if self._residual else "composed_alpha"]
+        self._step = np.empty(A.getLocalSize()[0])
+
+    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        assert self._lines
+        blocks, lines = Blocks(A), self._lines
+        lines.factor(blocks)
+        if self._sweeps and lines.restricted and not lines.geometric:  # the split moves with the values
+            self._sweeps.destroy()
+            self._sweeps = None
+        if not self._sweeps:
+            self._sweeps = Sweeps(A, self._hints, options, lines.covered() if lines.restricted else None)
+        self._sweeps.factor(blocks)
+        self._lines_first = options["composed_first"] == "linelet"
+
+    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+        assert self._lines and self._sweeps
+        # The transpose takes the parts in reverse, and the weight stays with the second part.
+        lines_lead = self._lines_first != transpose
+        lead, follow = (self._lines, self._sweeps) if lines_lead else (self._sweeps, self._lines)
+        lead.solve(r, z, transpose)
+        if transpose:
+            z *= self._weight
+        follow.solve(self._residual(r, z, transpose) if self._residual else r, self._step, transpose)
+        if not transpose and self._weight != 1:
+            self._step *= self._weight
+        z += self._step
+
+    def _describe(self, comm: Any) -> list[str]:
+        assert self._lines and self._sweeps
+        return [self._sweeps.describe(comm), self._lines.describe(comm)]
+
+    def _release(self) -> None:
+        for part in (self._sweeps, self._residual):
+            if part:
+                part.destroy()
+        self._lines = self._sweeps = self._residual = None

@@ -1,0 +1,121 @@
+"""Gauss-Seidel and its relatives, in the direction of the flow."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats, Mask, as_ints, inverse_permutation
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import agreed
+from parsolve.ordering.chains import Chains
+from parsolve.ordering.downwind import downwind_order, main_inflows
+from parsolve.ordering.streamline import streamline_linelets
+from parsolve.pc._sweep import Triangle
+from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.blocks import Blocks, Residual
+from parsolve.pc.hints import Hints, hints_of
+
+OPTIONS = {
+    "streamline_type": Option("gs", ("gs", "symmetric", "bidiagonal")),
+    "streamline_order": Option(None, ("angle", "downwind")),
+    "streamline_min_cosine": Option(0.4, low=-1, high=1),
+    "streamline_sweeps": Option(1, low=1, high=1000),
+}
+
+
+class Sweeps:
+    """The streamline preconditioner on the nodes that `skip` leaves. It is zero on the others."""
+
+    def __init__(self, A: PETSc.Mat, hints: Hints, options: Mapping[str, Any], skip: Mask | None = None) -> None:
+        self.kind, self.count, self.skip = options["streamline_type"], options["streamline_sweeps"], skip
+        self.chains: Chains | None = None
+        blocks = Blocks(A)
+        missing = [name for name in ("coordinates", "velocity") if getattr(hints, name) is None]
+        with agreed(blocks.comm):
+            if missing and options["streamline_order"] == "angle":
+                raise InputError(
+                    f"-pc_streamline_order angle needs the nodes' {' and '.join(missing)}: call "
+                    "parsolve.attach(A, coordinates=..., velocity=...), or use -pc_streamline_order downwind"
+                )
+        if hints.coordinates is not None and hints.velocity is not None and options["streamline_order"] != "downwind":
+            cosine = options["streamline_min_cosine"]
+            self.chains = streamline_linelets(
+                blocks.graph, hints.coordinates, hints.velocity, sides=hints.sides, skip=skip, min_cosine=cosine
+            )
+        self.residual = Residual(A) if self.count > 1 else None
+
+    def factor(self, blocks: Blocks) -> None:
+        size = blocks.graph.size
+        order = self.chains.order if self.chains else downwind_order(blocks.couplings, skip=self.skip)
+        place, partner = inverse_permutation(order, size), None
+        if self.kind == "bidiagonal":
+            partner = self.chains.predecessors(size) if self.chains else main_inflows(blocks.couplings, place)
+        with blocks.factoring():
+            self.stages = [Triangle(blocks.graph, blocks.values, order, place, partner, False)]
+            if self.kind == "symmetric":
+                order = as_ints(order[::-1])
+                self.stages.append(
+                    Triangle(blocks.graph, blocks.values, order, inverse_permutation(order, size), None, True)
+                )
+
+    def solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+        self._sweep(r, z, transpose)
+        if self.residual:
+            step = np.empty_like(z)
+            for _ in range(self.count - 1):
+                self._sweep(self.residual(r, z, transpose), step, transpose)
+                z += step
+
+    def _sweep(self, r: Floats, z: Floats, transpose: bool) -> None:
+        if self.skip is not None:
+            z.fill(0)
+        for stage in self.stages[::-1] if transpose else self.stages:
+            (stage.solve_transpose if transpose else stage.solve)(r, z)
+            r = z
+
+    def describe(self, comm: Any) -> str:
+        number, nodes = comm.allreduce(
+            np.array([self.chains.number, len(self.chains.order)] if self.chains else [0, 0])
+        )
+        if not number:
+            return "downwind order, from the sign of A - A^T"
+        return f"angle order: {number:,} streamline linelets of {nodes / number:.1f} nodes on average"
+
+    def destroy(self) -> None:
+        if self.residual:
+            self.residual.destroy()
+
+
+class Streamline(Preconditioner):
+    """Apply M⁻¹, where the rank's block is L + D + U in an order that follows the flow.
+
+    ``-pc_streamline_type``: ``gs`` is M = D + L, ``symmetric`` is (D + L) D⁻¹ (D + U), and ``bidiagonal`` keeps
+    of L only each node's predecessor. ``-pc_streamline_order``: ``angle`` follows the attached velocity within
+    ``-pc_streamline_min_cosine``, and is the default where there is one; ``downwind`` needs only the matrix.
+    ``-pc_streamline_sweeps`` repeats the step on the residual of the whole matrix.
+    """
+
+    _OPTIONS = OPTIONS
+    _sweeps: Sweeps | None = None
+
+    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        self._sweeps = Sweeps(A, hints_of(A), options)
+
+    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        assert self._sweeps
+        self._sweeps.factor(Blocks(A))
+
+    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+        assert self._sweeps
+        self._sweeps.solve(r, z, transpose)
+
+    def _describe(self, comm: Any) -> list[str]:
+        assert self._sweeps
+        return [self._sweeps.describe(comm)]
+
+    def _release(self) -> None:
+        if self._sweeps:
+            self._sweeps.destroy()
+        self._sweeps = None

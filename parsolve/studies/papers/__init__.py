@@ -1,0 +1,1 @@
+"""The experiments of each paper, run through the code that users run."""
