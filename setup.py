@@ -24,8 +24,8 @@ extensions = [
     Extension(
         ".".join(source.with_suffix("").parts),
         [str(source)],
-        include_dirs=[str(source.parent)],
-        depends=[str(header) for header in source.parent.glob("*.h")],
+        include_dirs=["."],
+        depends=[str(header) for header in [*source.parent.glob("*.h"), Path("parsolve/core/branchless.h")]],
         define_macros=MACROS,
         extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"],
     )

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Longs
+from parsolve.core.arrays import Floats, Ints, Longs
 from parsolve.core.parallel import owner_of
 
 _UNITS = {"d": MPI.DOUBLE, "f": MPI.FLOAT, "i": MPI.INT32_T, "l": MPI.INT64_T}
@@ -23,9 +23,15 @@ class Halo:
         self.owned = int(starts[comm.rank + 1] - starts[comm.rank])
         self.size = len(ghosts)
         owners = owner_of(starts, ghosts)
-        remote = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
+        self.remote = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
         self.forest = PETSc.SF().create(comm)
-        self.forest.setGraph(self.owned, None, remote.ravel())
+        self.forest.setGraph(self.owned, None, self.remote.ravel())
+
+    def rearrange(self, place: Ints, size: int) -> None:
+        """From now on serve one array of `size` entries, in which the owned entries and then the ghosts are at
+        `place`. `copy` and `add_back` take that array as both arguments."""
+        self.remote[:, 1] = self.fetch(place[: self.owned])
+        self.forest.setGraph(size, place[self.owned :].astype(PETSc.IntType), self.remote.ravel())
 
     def fetch(self, owned: NDArray[Any]) -> NDArray[Any]:
         """The ghosts' rows of an array with a row for each owned entry."""

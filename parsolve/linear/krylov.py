@@ -15,7 +15,7 @@ from parsolve.core.parallel import Stopwatch
 from parsolve.core.petsc import error_text
 from parsolve.linear.options import CLASSES, overridden, python_type
 
-DEFAULT_PC = "composed"
+DEFAULT_PC = "flowmg"
 DEFAULT_RTOL = 1e-8
 MAX_RESTARTS = 3
 _RIGHT_PRECONDITIONED = {"gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres", "gcr", "tfqmr", "cgs"}

@@ -4,7 +4,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport uint8_t, uint32_t
-from libc.string cimport memcpy
+
+from parsolve.core.branchless cimport bits_of, larger, pick_float, smaller
 
 cdef enum:
     INFLOW = 0
@@ -29,16 +30,12 @@ def seed_keys(const double[:, ::1] velocity, const uint8_t[::1] side):
     result = np.empty(n, np.uint32)
     cdef uint32_t[::1] keys = result
     cdef double total
-    cdef float squared
-    cdef uint32_t bits
     with nogil:
         for i in range(n):
             total = 0
             for a in range(velocity.shape[1]):
                 total += velocity[i, a] * velocity[i, a]
-            squared = <float>total
-            memcpy(&bits, &squared, 4)
-            keys[i] = (<uint32_t>side[i] << 30) | (bits >> 1)
+            keys[i] = (<uint32_t>side[i] << 30) | (bits_of(total) >> 1)
     return result
 
 
@@ -170,28 +167,30 @@ def follow_short_edges(
 
 
 def strongest_pairs(
-    const int[::1] indptr, const int[::1] indices, const float[::1] values, const float[::1] flow, double ratio
+    const int[::1] indptr, const int[::1] indices, const float[::1] values, const float[::1] mirror, float ratio
 ):
     """For each row that lies on a line, its one or two neighbours along it; -1 elsewhere."""
     cdef int n = indptr.shape[0] - 1, i, k, j1, j2
     result = np.empty((n, 2), np.int32)
     cdef int[:, ::1] partners = result
-    cdef double total, w, w1, w2
+    cdef float total, w, w1, w2
     with nogil:
         for i in range(n):
             total = w1 = w2 = 0
             j1 = j2 = -1
             for k in range(indptr[i], indptr[i + 1]):
-                if indices[k] != i:
-                    w = 0.5 * flow[k] - values[k]
-                    total += w
-                    if w > w1:
-                        w2, j2, w1, j1 = w1, j1, w, indices[k]
-                    elif w > w2:
-                        w2, j2 = w, indices[k]
-            if w1 + w2 <= ratio * (total - w1 - w2):
-                j1 = j2 = -1
-            partners[i, 0], partners[i, 1] = j1, j2 if w2 >= WEAKEST_LINK * w1 else -1
+                w = pick_float(indices[k] != i, -values[k] - mirror[k], 0)
+                total += w
+                w2 = larger(w2, smaller(w1, w))
+                w1 = larger(w1, w)
+            if w1 > 0 and w1 + w2 > ratio * (total - w1 - w2):
+                for k in range(indptr[i], indptr[i + 1]):
+                    w = pick_float(indices[k] != i, -values[k] - mirror[k], 0)
+                    if w == w1 and j1 < 0:
+                        j1 = indices[k]
+                    elif w == w2 and w2 >= WEAKEST_LINK * w1:
+                        j2 = indices[k]
+            partners[i, 0], partners[i, 1] = j1, j2
     return result
 
 

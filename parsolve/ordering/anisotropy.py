@@ -36,5 +36,5 @@ def algebraic_linelets(couplings: Couplings, *, aspect: float = DEFAULT_ASPECT) 
     A row takes part when those two outweigh the signed sum of the others by `aspect` squared. The signed sum
     matters: on stretched bilinear cells the other entries stay large, but they cancel.
     """
-    partners = _chains.strongest_pairs(*couplings.graph, couplings.values, couplings.flow, aspect**2)
+    partners = _chains.strongest_pairs(*couplings.graph, couplings.values, couplings.mirror, aspect**2)
     return Chains(*_chains.join_partners(partners))

@@ -1,4 +1,4 @@
-"""A matrix seen as a flow network: its entries beside their skew parts, on a symmetric pattern."""
+"""A matrix seen as a flow network: j is downwind of i where a_ij - a_ji is positive."""
 
 from typing import NamedTuple
 
@@ -9,20 +9,23 @@ from parsolve.ordering import _downwind
 
 
 class Couplings(NamedTuple):
-    """Single-precision entries a_ij, and ``flow = a_ij - a_ji``, which is positive where j is downwind of i."""
+    """Each entry a_ij beside its mirror image a_ji, in single precision, on a symmetric pattern."""
 
     graph: Graph
     values: Floats
-    flow: Floats
+    mirror: Floats
+    inflow: Floats  # for each node, the sum of what flows into it
 
 
 def couplings(graph: Graph, values: Floats) -> Couplings:
-    """Mirror each entry. Missing mirror images are added as zeros."""
-    scale = 1 / (max(values.max(initial=0), -values.min(initial=0)) or 1.0)
-    entries = np.multiply(values, scale, dtype=np.float64).astype(np.float32)
-    flow = _downwind.skew_part(*graph, entries)
-    if flow is None:
-        indptr, indices, entries = _downwind.pad_to_symmetry(*graph, entries)
-        graph, flow = Graph(indptr, indices), _downwind.skew_part(indptr, indices, entries)
-    assert flow is not None
-    return Couplings(graph, entries, flow)
+    """Missing mirror images are added as zeros. Values in double precision are scaled to fit single."""
+    if values.dtype != np.float32:
+        scale = 1 / (abs(values[:: len(values) // 1000 + 1]).max(initial=0) or 1.0)
+        with np.errstate(over="ignore"):
+            values = np.multiply(values, scale, out=np.empty(len(values), np.float32), casting="same_kind")
+    mirrored = _downwind.mirror_images(*graph, values)
+    if mirrored is None:
+        indptr, indices, values = _downwind.pad_to_symmetry(*graph, values)
+        graph, mirrored = Graph(indptr, indices), _downwind.mirror_images(indptr, indices, values)
+    assert mirrored is not None
+    return Couplings(graph, values, *mirrored)

@@ -1,23 +1,42 @@
 """The algebraic downwind order, from the sign of A - Aᵀ."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from parsolve.core.arrays import Ints, Mask
 from parsolve.ordering import _downwind
+from parsolve.ordering.chains import Chains
 from parsolve.ordering.couplings import Couplings
 
 
-def downwind_order(couplings: Couplings, *, skip: Mask | None = None) -> Ints:
-    """Order the nodes that `skip` leaves so that each follows the nodes that flow into it.
+class Downwind(NamedTuple):
+    order: Ints
+    forced: int  # how many nodes went before a quarter or more of their inflow, as on closed streamlines
 
-    Where no node is ready, as on closed streamlines, the one with the least share of its inflow
-    still unvisited goes next.
+
+def downwind_order(couplings: Couplings, *, skip: Mask | None = None) -> Ints:
+    """Order the nodes that `skip` leaves so that each follows the nodes that flow into it."""
+    return trace_flow(couplings, skip=skip).order
+
+
+def trace_flow(couplings: Couplings, *, skip: Mask | None = None, lines: Chains | None = None) -> Downwind:
+    """The downwind order, with each of `lines` kept in one piece.
+
+    Where no node is ready, the one with the least share of its inflow still unvisited goes next. Where
+    nothing flows, the order is breadth first.
     """
-    graph = couplings.graph
-    skipped = np.zeros(graph.size, np.uint8) if skip is None else skip.astype(np.uint8)
-    return _downwind.downwind_order(*graph, couplings.flow, skipped)
+    graph, values, mirror, inflow = couplings
+    leader = follower = None
+    if lines and lines.number:
+        leader, follower = lines.leaders(graph.size), lines.successors(graph.size)
+    elif skip is not None:
+        leader, follower = np.arange(graph.size, dtype=np.int32), np.full(graph.size, -1, np.int32)
+    if leader is not None and skip is not None:
+        leader[skip] = graph.size
+    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, leader, follower))
 
 
 def main_inflows(couplings: Couplings, place: Ints) -> Ints:
     """For each node the earlier one that sends it the most flow, or -1. `place` is each node's turn, or -1."""
-    return _downwind.main_inflows(*couplings.graph, couplings.flow, place)
+    return _downwind.main_inflows(*couplings.graph, couplings.values, couplings.mirror, place)

@@ -1,0 +1,49 @@
+"""FlowMG: algebraic multigrid whose smoother is an incomplete factorisation in downwind order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats
+from parsolve.core.petsc import local_rows
+from parsolve.pc.base import Preconditioner
+from parsolve.pc.flowmg.level import hierarchy
+from parsolve.pc.flowmg.solver import Solver
+
+
+class FlowMG(Preconditioner):
+    """Apply one V-cycle of smoothed aggregation, smoothed by ILU in the order of the flow.
+
+    It needs only the matrix and has no options. Where the smoother alone is enough it builds no coarse levels,
+    and on closed streamlines it adds a coarse space of bands. docs/flowmg.md has the method.
+    """
+
+    _solver: Solver | None = None
+
+    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        """The order and the aggregates follow the values, so nothing outlives a change of the matrix."""
+        self._release()
+        self._solver = hierarchy(A.comm.tompi4py(), local_rows(A), 1.0, finest=True)
+
+    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+        assert self._solver
+        (self._solver.solve_transpose if transpose else self._solver.solve)(r, z)
+
+    def _describe(self, comm: Any) -> list[str]:
+        assert self._solver
+        levels = self._solver.summaries()
+        rows = [f"{k:>5} {level.unknowns:>12,} {level.entries:>13,}  {level.method}" for k, level in enumerate(levels)]
+        entries = max(levels[0].entries, 1)
+        memory = sum(level.nbytes for level in levels) / (12 * entries + 4 * levels[0].unknowns)
+        return [
+            "level     unknowns       entries",
+            *rows,
+            f"operator complexity {sum(level.entries for level in levels) / entries:.2f}",
+            f"memory {memory:.2f} times the matrix's",
+        ]
+
+    def _release(self) -> None:
+        if self._solver:
+            self._solver.destroy()
+        self._solver = None
