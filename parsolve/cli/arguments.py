@@ -10,6 +10,8 @@ from parsolve.core.errors import InputError, nearest
 
 COMMANDS = {
     "solve": "solve a case (the default command)",
+    "compare": "race preconditioners on one case or matrix: a table and a plot",
+    "matrix": "solve a linear system from a file",
     "mesh": "describe a mesh: cells, boundaries, volume, aspect ratios, fields",
     "cases": "list the built-in cases, or print one to start from",
     "reproduce": "print a paper's tables, published beside computed",
@@ -38,13 +40,22 @@ def _parser() -> argparse.ArgumentParser:
     commands["solve"].add_argument("case", nargs="?", metavar="CASE", help="a .toml file or a built-in case")
     commands["solve"].add_argument("--output", metavar="FILE", help="the result, .vtu or .xdmf")
     commands["solve"].add_argument("--plot", metavar="FILE", help="a picture, .png, .pdf or .svg")
+    commands["compare"].add_argument("case", nargs="?", metavar="CASE|MATRIX")
+    commands["compare"].add_argument("--output", "--plot", metavar="FILE", help="the plot; by default compare.png")
+    commands["compare"].add_argument(
+        "--time-limit", type=float, default=10.0, metavar="SECONDS", help="for each contender; by default 10"
+    )
+    commands["matrix"].add_argument("file", metavar="A", help="Matrix Market, PETSc binary, SciPy .npz or MATLAB")
+    commands["matrix"].add_argument("--solution", "--output", metavar="FILE", help=".mtx, .mtx.gz, .npy or .bin")
+    for name in ("compare", "matrix"):
+        commands[name].add_argument("--rhs", metavar="FILE", help="the right-hand side; by default A times ones")
     commands["mesh"].add_argument("file", metavar="FILE", help="a mesh file, or a case")
     commands["cases"].add_argument("name", nargs="?", metavar="NAME")
     commands["reproduce"].add_argument("paper", nargs="?", metavar="PAPER", help="by default, all")
     commands["reproduce"].add_argument("--quick", action="store_true", help="only the smallest meshes")
     commands["reproduce"].add_argument("--output", metavar="FOLDER", help="where the convergence plots go")
     for name, command in commands.items():
-        if name in ("solve", "mesh"):
+        if name in ("solve", "compare", "mesh"):
             command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a case key")
         if name not in ("cases", "info"):
             command.add_argument("--report", metavar="FILE.json", help="write the figures as JSON")

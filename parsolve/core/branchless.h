@@ -6,6 +6,9 @@
 
 #define PREFETCH(address) __builtin_prefetch(address)
 
+/* The start of a row in each of three arrays. A macro, since GCC drops calls to a function that only prefetches. */
+#define prefetch_row(a, b, c) (PREFETCH(a), PREFETCH(b), PREFETCH(c), PREFETCH((a) + 12), PREFETCH((b) + 12), PREFETCH((c) + 12))
+
 #if defined(__SSE2__)
 #include <emmintrin.h>
 static inline float larger(float a, float b) { return _mm_cvtss_f32(_mm_max_ps(_mm_set1_ps(a), _mm_set1_ps(b))); }
@@ -28,6 +31,12 @@ static inline float float_of(int bits) {
     float value;
     memcpy(&value, &bits, sizeof value);
     return value;
+}
+
+static inline int is_zero(double value) {
+    int64_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits == 0;
 }
 
 static inline float pick_float(int test, float yes, float no) { return float_of(pick(test, bits_of(yes), bits_of(no))); }

@@ -78,11 +78,12 @@ def local_rows(A: PETSc.Mat) -> Rows:
 def split_rows(indptr: NDArray[Any], columns: NDArray[Any], values: Floats, first: int, last: int) -> Rows:
     """Rows `first` to `last` of a square matrix, given with global columns."""
     own = (columns >= first) & (columns < last)
-    own_indptr = offsets(own)[indptr]
-    ghosts, ghost_columns = np.unique(columns[~own], return_inverse=True)
-    ghost_graph = Graph(as_ints(indptr - own_indptr), as_ints(ghost_columns))
-    graph = Graph(own_indptr, as_ints(columns[own] - first))
-    return Rows(graph, values[own], ghost_graph, values[~own], ghosts.astype(np.int64))
+    others = np.flatnonzero(~own)
+    ghosts, ghost_columns = np.unique(columns[others], return_inverse=True)
+    counts = np.bincount(np.searchsorted(indptr, others, side="right") - 1, minlength=len(indptr) - 1)
+    ghost_graph = Graph(offsets(counts), as_ints(ghost_columns))
+    graph = Graph(as_ints(indptr - ghost_graph.indptr), as_ints(columns[own] - first))
+    return Rows(graph, values[own], ghost_graph, values[others], ghosts.astype(np.int64))
 
 
 def create_matrix(comm: Any, rows: Rows) -> PETSc.Mat:

@@ -5,44 +5,53 @@ import numpy as np
 cimport cython
 from libc.math cimport INFINITY, fabsf
 
-from parsolve.core.branchless cimport PREFETCH, larger, pick_float
+from parsolve.core.branchless cimport PREFETCH, larger, pick_float, prefetch_row
 
 cdef enum:
     BUCKETS = 16
 
-cdef extern from *:
-    """
-    #define ROUNDING 1e-5f /* an inflow below this share of its row is noise */
-    #define READY 0.03f    /* a node may go once no more than this share of its inflow is unvisited */
-    """
-    const float ROUNDING, READY
+cdef extern from * nogil:
+    int __builtin_ctz(unsigned int bits)
+
+cdef float ROUNDING = 1e-5  # a skew part below this share of its entry is noise
+
+
+cdef struct Column:
+    int cursor
+    float inflow
 
 
 def mirror_images(const int[::1] indptr, const int[::1] indices, const float[::1] values):
-    """a_ji for each entry, and each node's inflow; or None if the pattern is not symmetric."""
-    cdef Py_ssize_t n = indptr.shape[0] - 1, i, k, m, last = indices.shape[0] - 1
-    cdef int[::1] cursor = np.array(indptr[:n])
-    arrays = np.empty(indices.shape[0], np.float32), np.empty(n, np.float32)
-    cdef float[::1] mirror = arrays[0], inflow = arrays[1]
-    cdef float total, size, own, other
+    """a_ji for each entry, and each node's inflow; or None if the pattern is not symmetric.
+
+    One loop over the entries, with none over rows, lets the processor overlap its many cache misses.
+    """
+    cdef Py_ssize_t n = indptr.shape[0] - 1, count = indices.shape[0], i, k, m
+    state, mirror_array = np.zeros((n + 1, 2), np.int32), np.empty(count, np.float32)
+    state[:, 0] = indptr
+    cdef int[:, ::1] storage = state
+    cdef Column* columns = <Column*>&storage[0, 0]
+    cdef Column* column
+    cdef float[::1] mirror = mirror_array
+    cdef float own, other, rounding = ROUNDING
     cdef int broken = 0
     with nogil:
+        for k in range(count):
+            if k + 96 < count:
+                PREFETCH(columns + indices[k + 96])
+                m = columns[indices[k + 48]].cursor
+                PREFETCH(&indices[m])
+                PREFETCH(&values[m])
+            column = columns + indices[k]
+            m = min(column.cursor, count - 1)
+            column.cursor += 1
+            i, own, other = indices[m], values[k], values[m]
+            broken |= (k < indptr[i]) | (k >= indptr[i + 1])
+            mirror[k] = other
+            column.inflow += larger(own - other - rounding * fabsf(own), 0)
         for i in range(n):
-            total = size = 0
-            for k in range(indptr[i], indptr[i + 1]):
-                m = min(cursor[indices[k]], last)
-                cursor[indices[k]] = m + 1
-                broken |= indices[m] ^ i
-                own, other = values[k], values[m]
-                mirror[k] = other
-                total += larger(other - own, 0)
-                size += fabsf(own)
-            inflow[i] = total if total > ROUNDING * size else 0
-            if broken:
-                break
-        for i in range(n):
-            broken |= cursor[i] ^ indptr[i + 1]
-    return None if broken else arrays
+            broken |= columns[i].cursor != indptr[i + 1]
+    return None if broken else (mirror_array, state[:n, 1].copy().view(np.float32))
 
 
 def pad_to_symmetry(const int[::1] indptr, const int[::1] indices, const float[::1] values):
@@ -93,9 +102,10 @@ cdef class _Traversal:
     cdef float[::1] left  # inflow that a unit still waits for; infinite once it is in the queue
     cdef int[::1] queue, order
     cdef int[:, ::1] waiting  # a unit, and the next entry of its bucket
-    cdef int first[BUCKETS]
+    cdef int first[BUCKETS]  # the entry before the first
     cdef int last[BUCKETS]
     cdef int size, source, leftover, filed, entries, forced
+    cdef unsigned int filled  # a bit for each bucket that is not empty
 
     cdef inline int run(self, bint grouped) noexcept nogil:
         cdef const int* indptr = self.indptr
@@ -114,12 +124,10 @@ cdef class _Traversal:
                     return done
                 queue[tail], left[i] = i, INFINITY
                 tail += 1
-            elif head + 8 < tail:
-                PREFETCH(indptr + queue[head + 8])
-                k = indptr[queue[head + 4]]
-                PREFETCH(indices + k)
-                PREFETCH(values + k)
-                PREFETCH(mirror + k)
+            else:
+                PREFETCH(indptr + queue[min(head + 24, tail - 1)])
+                k = indptr[queue[min(head + 12, tail - 1)]]
+                prefetch_row(indices + k, values + k, mirror + k)
             i = queue[head]
             head += 1
             while i >= 0:
@@ -135,33 +143,35 @@ cdef class _Traversal:
 
     cdef inline int next_unready(self, bint grouped, int done) noexcept nogil:
         """A source not yet reached, or else the unit that lacks least; -1 when all have gone."""
-        cdef int turn, i, j, k, b
+        cdef int turn, fresh, i, j, k, b
         while self.source < self.size:
             self.source += 1
             if self.left[self.source - 1] <= 0:
                 return self.source - 1
         if done == self.size:
             return -1
+        fresh = self.entries
         for turn in range(self.filed, done):
             i = self.order[turn]
             for k in range(self.indptr[i], self.indptr[i + 1]):
                 j = self.leader[self.indices[k]] if grouped else self.indices[k]
-                if (self.values[k] > self.mirror[k]) & (self.left[j] < INFINITY):
-                    b = min(<int>(self.left[j] / self.total[j] * BUCKETS), BUCKETS - 1)
-                    self.waiting[self.entries, 0], self.waiting[self.entries, 1] = j, -1
-                    if self.first[b] < 0:
-                        self.first[b] = self.entries
-                    else:
-                        self.waiting[self.last[b], 1] = self.entries
-                    self.last[b] = self.entries
-                    self.entries += 1
+                self.waiting[fresh, 0] = j
+                fresh += (self.values[k] > self.mirror[k]) & (self.left[j] < INFINITY)
+        for k in range(self.entries, fresh):
+            j = self.waiting[k, 0]
+            b = min(<unsigned int><int>(self.left[j] / self.total[j] * BUCKETS), <unsigned int>BUCKETS - 1)
+            self.waiting[self.last[b], 1], self.last[b] = k, k
+            self.filled |= 1 << b
+            prefetch_row(self.indices + self.indptr[j], self.values + self.indptr[j], self.mirror + self.indptr[j])
+        self.entries = fresh
         self.filed = done
-        for b in range(BUCKETS):
-            while self.first[b] >= 0:
-                i, self.first[b] = self.waiting[self.first[b], 0], self.waiting[self.first[b], 1]
-                if self.left[i] < INFINITY:
-                    self.forced += b >= BUCKETS // 4
-                    return i
+        while self.filled:
+            b = __builtin_ctz(self.filled)
+            k = self.first[b] = self.waiting[self.first[b], 1]
+            self.filled ^= (k == self.last[b]) << b
+            if self.left[self.waiting[k, 0]] < INFINITY:
+                self.forced += 1
+                return self.waiting[k, 0]
         while self.leftover < self.size:
             self.leftover += 1
             if self.left[self.leftover - 1] < INFINITY:
@@ -171,7 +181,7 @@ cdef class _Traversal:
 
 def downwind_order(
     const int[::1] indptr, const int[::1] indices, const float[::1] values, const float[::1] mirror,
-    const float[::1] inflow, const int[::1] leader, const int[::1] follower,
+    const float[::1] inflow, const int[::1] leader, const int[::1] follower, float ready,
 ):
     """`leader` names each node's unit, or is the number of nodes for one to leave out; `follower` links a unit."""
     cdef int n = indptr.shape[0] - 1, i, k, done
@@ -179,7 +189,7 @@ def downwind_order(
     cdef float[::1] total
     cdef float gain
     walk.indptr, walk.indices, walk.values, walk.mirror = &indptr[0], &indices[0], &values[0], &mirror[0]
-    walk.size, walk.left, walk.waiting = n, np.empty(n + 1, np.float32), np.empty((indices.shape[0] + 1, 2), np.int32)
+    walk.size, walk.left, walk.waiting = n, np.empty(n + 1, np.float32), np.empty((indices.shape[0] + BUCKETS + 1, 2), np.int32)
     result = np.empty(n + 1, np.int32)
     walk.order = walk.queue = result
     walk.total = inflow
@@ -193,9 +203,10 @@ def downwind_order(
             total[leader[i]] += gain if inflow[i] > 0 else 0
     with nogil:
         for i in range(BUCKETS):
-            walk.first[i] = -1
+            walk.first[i] = walk.last[i] = i
+        walk.entries = BUCKETS
         for i in range(n):
-            gain = walk.total[i] * (1 - READY) if walk.total[i] < INFINITY else 0
+            gain = walk.total[i] * (1 - ready) if walk.total[i] < INFINITY else 0
             walk.left[i] = gain if walk.leader == NULL or walk.leader[i] == i else INFINITY
         walk.left[n] = INFINITY
         done = walk.run(False) if walk.leader == NULL else walk.run(True)

@@ -12,7 +12,7 @@ from parsolve.ordering.couplings import Couplings
 
 class Downwind(NamedTuple):
     order: Ints
-    forced: int  # how many nodes went before a quarter or more of their inflow, as on closed streamlines
+    forced: int  # how many nodes went before they were ready, as on closed streamlines
 
 
 def downwind_order(couplings: Couplings, *, skip: Mask | None = None) -> Ints:
@@ -20,10 +20,12 @@ def downwind_order(couplings: Couplings, *, skip: Mask | None = None) -> Ints:
     return trace_flow(couplings, skip=skip).order
 
 
-def trace_flow(couplings: Couplings, *, skip: Mask | None = None, lines: Chains | None = None) -> Downwind:
+def trace_flow(
+    couplings: Couplings, *, skip: Mask | None = None, lines: Chains | None = None, ready: float = 0.03
+) -> Downwind:
     """The downwind order, with each of `lines` kept in one piece.
 
-    Where no node is ready, the one with the least share of its inflow still unvisited goes next. Where
+    A node is ready when at most the share `ready` of its inflow is unvisited. Where none is, the one with the least share of its inflow still unvisited goes next. Where
     nothing flows, the order is breadth first.
     """
     graph, values, mirror, inflow = couplings
@@ -34,7 +36,7 @@ def trace_flow(couplings: Couplings, *, skip: Mask | None = None, lines: Chains 
         leader, follower = np.arange(graph.size, dtype=np.int32), np.full(graph.size, -1, np.int32)
     if leader is not None and skip is not None:
         leader[skip] = graph.size
-    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, leader, follower))
+    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, leader, follower, ready))
 
 
 def main_inflows(couplings: Couplings, place: Ints) -> Ints:

@@ -38,7 +38,9 @@ def peers(ranks: int) -> Contenders:
         if PETSc.Sys.getVersion() >= (3, 20):  # AIR needs F/C relaxation
             variants["AIR"] = _AIR
         for name, options in variants.items():
-            found[f"BoomerAMG {name}"] = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in options.items()}
+            found[f"BoomerAMG {name}"] = {"pc_type": "hypre"} | {
+                f"pc_hypre_boomeramg_{k}": v for k, v in options.items()
+            }
     if PETSc.Sys.hasExternalPackage("mumps"):
         found["MUMPS"] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
     return found

@@ -37,7 +37,10 @@ FAMILIES: dict[str, tuple[str, tuple[float, ...], Any, dict[str, Any]]] = {
     "sphere": (
         "sphere",
         (1e-1, 1e-3, 1e-6),
-        [f"{a} - 0.1875 * x * {b} / {RADIUS}**2.5" for a, b in ((f"1 + 0.0625 / {RADIUS}**1.5", "x"), (0, "y"), (0, "z"))],
+        [
+            f"{a} - 0.1875 * x * {b} / {RADIUS}**2.5"
+            for a, b in ((f"1 + 0.0625 / {RADIUS}**1.5", "x"), (0, "y"), (0, "z"))
+        ],
         {"sphere": {"value": 1}, "inlet": {"value": 0}},
     ),
     "vortex": (
@@ -90,7 +93,11 @@ def _make_mesh(name: str, unknowns: int, path: Path) -> None:
 def case_of(name: str, unknowns: int) -> dict[str, Any]:
     if name in AEROFOILS:
         file = Path(os.environ["PARSOLVE_TEST_DATA"], "meshes", f"{name}.su2")
-        flow = {"model": "potential", "angle": 3, "boundary": {"airfoil": {"type": "slip"}, "farfield": {"type": "farfield"}}}
+        flow = {
+            "model": "potential",
+            "angle": 3,
+            "boundary": {"airfoil": {"type": "slip"}, "farfield": {"type": "farfield"}},
+        }
         boundary = {"airfoil": {"value": 1}, "upstream": {"where": "x < -5", "value": 0}}
         transport = {"diffusivity": 1e-4, "velocity": "flow", "boundary": boundary}
         return {"mesh": {"file": str(file), "refine": AEROFOILS[name]}, "flow": flow, "transport": transport}

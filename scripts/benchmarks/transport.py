@@ -1,6 +1,6 @@
 """Speed and memory of the main path, each as a ratio to a peer in the same run. Prints Markdown tables.
 
-    python scripts/benchmarks/transport.py [sweeps] [assembly] [ranks] [memory] [startup]
+python scripts/benchmarks/transport.py [sweeps] [assembly] [ranks] [memory] [startup]
 """
 
 import json
@@ -91,7 +91,9 @@ def assembly() -> None:
         spread = sum(abs(dot(a, function[0].grad)) for function in basis.basis)
         peclet = dot(a, a) / (spread * 1e-4)
         tau = (1 / np.tanh(peclet) - 1 / peclet) / spread
-        form = skfem.BilinearForm(lambda u, v, _: 1e-4 * dot(grad(u), grad(v)) + dot(a, grad(u)) * (v + tau * dot(a, grad(v))))
+        form = skfem.BilinearForm(
+            lambda u, v, _: 1e-4 * dot(grad(u), grad(v)) + dot(a, grad(u)) * (v + tau * dot(a, grad(v)))
+        )
         form.assemble(basis)
         skfem.LinearForm(lambda v, _: v + tau * dot(a, grad(v))).assemble(basis)
 
@@ -164,7 +166,10 @@ def startup() -> None:
 
         bare = seconds("-c", "from petsc4py import PETSc")
         tiny = seconds("-m", "parsolve", "swirl", "--quiet", "--set=mesh.box.cells=[8,8]", f"--set={NO_FILES[1]}")
-    table(("importing petsc4py, s", "a tiny case, s", "difference, s"), (f"{bare:.2f}", f"{tiny:.2f}", f"{tiny - bare:.2f}"))
+    table(
+        ("importing petsc4py, s", "a tiny case, s", "difference, s"),
+        (f"{bare:.2f}", f"{tiny:.2f}", f"{tiny - bare:.2f}"),
+    )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.petsc import local_rows
 from parsolve.pc.base import Preconditioner
-from parsolve.pc.flowmg.level import hierarchy
+from parsolve.pc.flowmg.level import DENSE, hierarchy
+from parsolve.pc.flowmg.scaling import row_scale
 from parsolve.pc.flowmg.solver import Solver
 
 
@@ -24,7 +25,13 @@ class FlowMG(Preconditioner):
     def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
         """The order and the aggregates follow the values, so nothing outlives a change of the matrix."""
         self._release()
-        self._solver = hierarchy(A.comm.tompi4py(), local_rows(A), 1.0, finest=True)
+        comm, rows = A.comm.tompi4py(), local_rows(A)
+        scale: Floats | float = 1.0
+        if A.getSize()[0] > DENSE:
+            diagonal = A.getDiagonal()
+            scale = row_scale(comm, rows, diagonal.array_r, A.getOwnershipRange()[0])
+            diagonal.destroy()
+        self._solver = hierarchy(comm, rows, scale, finest=True)
 
     def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
         assert self._solver

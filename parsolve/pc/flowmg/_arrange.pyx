@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from libc.math cimport fabs, fabsf
+from libc.math cimport fabs
 
-from parsolve.core.branchless cimport PREFETCH
-from parsolve.pc.flowmg.quads cimport Quad, put, quads_of
+from parsolve.core.branchless cimport PREFETCH, pick_float, prefetch_row
+from parsolve.pc.flowmg.quads cimport Quad, close, put, quads_of
 
 
 def narrow(rows, const double[::1] scale, double factor, int[::1] indptr, int[::1] indices, float[::1] values, double[::1] sums):
@@ -37,64 +37,70 @@ def narrow(rows, const double[::1] scale, double factor, int[::1] indptr, int[::
 
 
 def permute(couplings, const int[::1] order, const int[::1] place, const double[::1] sums, outer, int spare):
-    """The off-diagonal entries in the new order, as sorted rows of quads, beside their symmetric parts.
+    """The off-diagonal entries in the new order as rows of quads, the diagonal, and a_ij + a_ji for each entry.
 
-    Each old row is read once and written as a column, which sorts the new rows for nothing. `outer` holds
-    entries of the last rows that lie beyond the square; they go last. The diagonal is in double precision and
+    `outer` holds entries of the last rows that lie beyond the square. The diagonal is in double precision and
     takes up the rounding of its row, so that the row's sum stays exact.
     """
     cdef const int[::1] indptr = couplings.graph.indptr, indices = couplings.graph.indices
     cdef const float[::1] values = couplings.values, mirror = couplings.mirror
     cdef const int[::1] outer_indptr = outer[0], outer_indices = outer[1]
     cdef const float[::1] outer_values = outer[2]
-    cdef Py_ssize_t n = order.shape[0], first_outer = n - (outer_indptr.shape[0] - 1), p, i, j, k, at
-    starts_array, diagonal_array = np.empty(n + 1, np.int32), np.empty(n)
-    cdef int[::1] starts = starts_array
-    cdef double[::1] diagonal = diagonal_array
-    cdef unsigned int[::1] cursor = np.empty(n, np.uint32)  # by old number
+    cdef Py_ssize_t n = order.shape[0], first_outer = n - (outer_indptr.shape[0] - 1), p, i, k, size, at = 0
+    cdef Py_ssize_t room = (indices.shape[0] + outer_indices.shape[0]) // 4 + n + 2
+    arrays = np.empty(n + 1, np.int32), np.empty((room, 8), np.int32), np.empty(n), np.empty(4 * room, np.float32)
+    cdef int[::1] starts = arrays[0]
+    cdef Quad* quads = quads_of(arrays[1])
+    cdef double[::1] diagonal = arrays[2]
+    cdef float[::1] symmetric = arrays[3]
+    cdef Quad* row
+    cdef float* twice
+    cdef double total
+    cdef float value
     with nogil:
         starts[0] = 0
-        for i in range(n):
-            k = outer_indptr[i - first_outer + 1] - outer_indptr[i - first_outer] if i >= first_outer else 0
-            starts[place[i] + 1] = max((indptr[i + 1] - indptr[i] + k + 2) >> 2, 1)
         for p in range(n):
-            starts[p + 1] += starts[p]
-        for i in range(n):
-            cursor[i] = 4 * <unsigned int>starts[place[i]]
-    storage, symmetric_array = np.empty((starts[n] + 1, 8), np.int32), np.empty(4 * <Py_ssize_t>starts[n] + 4, np.float32)
-    cdef Quad* quads = quads_of(storage)
-    cdef float[::1] symmetric = symmetric_array
-    cdef Py_ssize_t trash = 4 * <Py_ssize_t>starts[n]
-    cdef double total
-    cdef bint found
-    cdef int missing = -1
-    with nogil:
-        for p in range(n):
-            for k in range(4):
-                put(quads, 4 * <Py_ssize_t>starts[p + 1] - 4 + k, spare, 0)
-                symmetric[4 * <Py_ssize_t>starts[p + 1] - 4 + k] = 0
-        for p in range(n):
-            if p + 8 < n:
-                PREFETCH(&indptr[order[p + 8]])
-                PREFETCH(&sums[order[p + 8]])
-                k = indptr[order[p + 4]]
-                PREFETCH(&indices[k])
-                PREFETCH(&values[k])
-                PREFETCH(&mirror[k])
-            i, total = order[p], 0
+            if p + 40 < n:
+                PREFETCH(&indptr[order[p + 40]])
+                PREFETCH(&sums[order[p + 40]])
+                k = indptr[order[p + 20]]
+                prefetch_row(&indices[k], &values[k], &mirror[k])
+            i, size, row, twice = order[p], 0, quads + at, &symmetric[4 * at]
+            total = sums[i]
             for k in range(indptr[i], indptr[i + 1]):
-                j = indices[k]
-                at = cursor[j]
-                cursor[j] = at + (j != i)
-                at = at if j != i else trash
-                put(quads, at, p, mirror[k])
-                symmetric[at] = values[k] + mirror[k]
-                total += values[k] * (j != i)
-            diagonal[p] = sums[i] - total
-        for i in range(first_outer, n):
-            for k in range(outer_indptr[i - first_outer], outer_indptr[i - first_outer + 1]):
-                put(quads, cursor[i], outer_indices[k], outer_values[k])
-                symmetric[cursor[i]] = 0
-                cursor[i] += 1
-                diagonal[place[i]] -= outer_values[k]
-    return starts_array, storage, diagonal_array, symmetric_array
+                value = pick_float(indices[k] != i, values[k], 0)
+                put(row, size, place[indices[k]], value)
+                twice[size] = value + mirror[k]
+                total -= value
+                size += indices[k] != i
+            if i >= first_outer:
+                for k in range(outer_indptr[i - first_outer], outer_indptr[i - first_outer + 1]):
+                    put(row, size, outer_indices[k], outer_values[k])
+                    twice[size] = 0
+                    total -= outer_values[k]
+                    size += 1
+            for k in range(4):
+                twice[size + k] = 0
+            at += close(row, size, spare)
+            starts[p + 1], diagonal[p] = at, total
+    return arrays[0], arrays[1][:at], arrays[2], arrays[3][: 4 * at]
+
+
+def imbalances(graph, const double[::1] values, const int[::1] chosen):
+    """For each chosen row, off the diagonal: its sum, its column's sum, and the absolute sums of the two."""
+    cdef const int[::1] indptr = graph.indptr, indices = graph.indices
+    result = np.zeros((4, chosen.shape[0]))
+    cdef double[:, ::1] sums = result
+    cdef Py_ssize_t c, i, k, m
+    with nogil:
+        for c in range(chosen.shape[0]):
+            i = chosen[c]
+            for k in range(indptr[i], indptr[i + 1]):
+                if indices[k] != i:
+                    sums[0, c] += values[k]
+                    sums[2, c] += fabs(values[k])
+                    for m in range(indptr[indices[k]], indptr[indices[k] + 1]):
+                        if indices[m] == i:
+                            sums[1, c] += values[m]
+                            sums[3, c] += fabs(values[m])
+    return result

@@ -1,19 +1,23 @@
 """Smoothed aggregation: aggregates, the prolongator and the Galerkin product.
 
-Coarse nodes are numbered from 1 here. Number 0 stands for no node, and takes the padding.
+Coarse nodes are numbered from UNUSED here. Number 0 stands for no node, and padding is spread over all the numbers
+below UNUSED, since adding again and again to one address makes each addition wait for the last.
 """
 
 import numpy as np
 
 from libc.math cimport fabs, fabsf
-from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.stdint cimport int64_t, uint32_t
 
-from parsolve.core.branchless cimport bits_of, float_of, larger, pick, pick_float
-from parsolve.pc.flowmg.quads cimport WEIGHT_UNIT, Parents, Quad, parents_of, quads_of
+from parsolve.core.branchless cimport bits_of, float_of, is_zero, larger, pick, pick_float, smaller
+from parsolve.pc.flowmg.quads cimport WEIGHTS, Parents, Quad, parents_of, quads_of
 
 cdef enum:
     OUTSIDE = 0  # a ghost, the spare, or a row that the smoother solves alone
     FREE = -1
+    UNUSED = 16
+
+FIRST = UNUSED
 
 
 def aggregate(matrix, const float[::1] symmetric, const int[::1] own, int spare, float strength, float dominance):
@@ -28,8 +32,8 @@ def aggregate(matrix, const float[::1] symmetric, const int[::1] own, int spare,
     cdef Py_ssize_t n = diagonal.shape[0], i, q, a, k, size, waiting = 0
     result = np.zeros(spare + 1, np.int32)
     cdef int[::1] group = result, later = np.empty(n + 1, np.int32)
-    cdef int[::1] strong = np.empty(4 * np.diff(matrix.starts).max(initial=0) + 2, np.int32)
-    cdef int count = 0, taken, best, g
+    cdef int[::1] strong = np.empty(4 * matrix.widest + 2, np.int32)
+    cdef int count = UNUSED - 1, taken, best, g
     cdef float top, total, w
     with nogil:
         for k in range(own.shape[0]):
@@ -74,11 +78,11 @@ def aggregate(matrix, const float[::1] symmetric, const int[::1] own, int spare,
         for k in range(waiting):
             if group[later[k]] < 0:
                 group[later[k]] = -2 - group[later[k]]
-    return result, count
+    return result, count + 1 - UNUSED
 
 
-def prolongator(matrix, const float[::1] symmetric, const int[::1] group, int groups, float damping, float cutoff, float filt):
-    """One l1-Jacobi step on the symmetric part, applied to the aggregates' indicators.
+def prolongator(matrix, const float[::1] symmetric, const int[::1] group, int groups, float strength, float damping, float cutoff):
+    """One Jacobi step on the strong couplings of the symmetric part, applied to the aggregates' indicators.
 
     A row keeps its four largest weights above `cutoff` times the largest, and its sum. Rows beyond the matrix
     are left for the caller.
@@ -89,39 +93,44 @@ def prolongator(matrix, const float[::1] symmetric, const int[::1] group, int gr
     cdef Py_ssize_t n = diagonal.shape[0], i, q, a, k, size
     result = np.empty((group.shape[0], 4), np.uint32)
     cdef Parents* rows = parents_of(result)
-    cdef float[::1] work = np.zeros(groups + 1, np.float32)
-    cdef int[::1] seen = np.empty(4 * np.diff(matrix.starts).max(initial=0) + 2, np.int32)
+    cdef float[::1] work = np.zeros(UNUSED + groups, np.float32)
+    cdef int[::1] seen = np.empty(4 * matrix.widest + 8, np.int32)
     cdef int64_t[4] top
     cdef int64_t key, high
     cdef float[4] weight
-    cdef float norm, own, total, kept
-    cdef int g, whole, rest, part
+    cdef const float* s
+    cdef float least, whole_row, strong, other, own, w, kept
+    cdef int g, mine, whole, rest, part
+    cdef bint foreign
     with nogil:
         for i in range(n):
-            own, size = 2 * diagonal[i], 1
-            total = 0
-            for k in range(4 * <Py_ssize_t>starts[i], 4 * <Py_ssize_t>starts[i + 1]):
-                total = larger(total, -symmetric[k])
-            total = total * filt if filt else -1e30
-            norm, seen[0] = 0, group[i]
+            least = whole_row = strong = other = 0
+            for q in range(starts[i], starts[i + 1]):
+                s = &symmetric[4 * q]
+                least = smaller(least, smaller(smaller(s[0], s[1]), smaller(s[2], s[3])))
+                whole_row += (s[0] + s[1]) + (s[2] + s[3])
+            least, mine, size = strength * least, group[i], 0
             for q in range(starts[i], starts[i + 1]):
                 for a in range(4):
+                    w = pick_float(symmetric[4 * q + a] < least, -symmetric[4 * q + a], 0)
                     g = group[quads[q].column[a]]
+                    foreign = (g != mine) & (w > 0)
+                    strong += w
+                    other += pick_float(foreign, w, 0)
+                    foreign &= g != 0
+                    g = pick(foreign, g, (4 * q + a) & (UNUSED - 1))
                     seen[size] = g
-                    size += (work[g] == 0) & (g != group[i])
-                    kept = pick_float(-symmetric[4 * q + a] > total, symmetric[4 * q + a], 0)
-                    own += symmetric[4 * q + a] - kept
-                    work[g] -= kept
-                    norm += fabsf(kept)
-            norm += fabsf(own)
-            work[group[i]] += norm / damping - own
-            work[0] = total = 0
-            for a in range(4):
-                top[a] = 0
+                    size += foreign & (work[g] == 0)
+                    work[g] += w
+            own = larger(2 * diagonal[i] + whole_row + strong, strong)  # the diagonal, with the weak couplings added
+            w = damping / (own + strong) if strong > 0 else 0
+            kept = larger(1 - w * (own - strong + other), 0.2)
+            top[0], top[1], top[2], top[3] = <int64_t>bits_of(kept) << 32 | mine, 0, 0, 0
+            own = kept
             for k in range(size):
                 g = seen[k]
-                total += work[g]
-                key, work[g] = <int64_t>bits_of(work[g]) << 32 | g, 0
+                own += w * work[g]
+                key, work[g] = <int64_t>bits_of(w * work[g]) << 32 | g, 0
                 for a in range(4):
                     high = max(top[a], key)
                     key, top[a] = min(top[a], key), high
@@ -130,100 +139,117 @@ def prolongator(matrix, const float[::1] symmetric, const int[::1] group, int gr
                 weight[a] = float_of(top[a] >> 32)
                 weight[a] = pick_float(weight[a] >= cutoff * weight[0], weight[a], 0)
                 kept += weight[a]
-            total *= damping / norm
-            whole = 255 if total > 0.9 else <int>(255 * total + 0.5) if total > 0 else 0
-            whole = rest = whole if kept > 0 and group[i] else 0
-            kept = whole / kept if whole else 0
+            whole = rest = pick(mine != 0, pick(own > 0.9, 255, <int>(255 * own + 0.5)), 0)
+            kept = whole / kept
             for a in range(1, 4):
                 part = <int>(weight[a] * kept + 0.5)
                 rest -= part
-                rows[i].entry[a] = pick(part > 0, <uint32_t>top[a] << 8 | part, 0)
-            rows[i].entry[0] = <uint32_t>top[0] << 8 | rest if rest > 0 else 0
+                rows[i].entry[a] = pick(part > 0, <uint32_t>top[a] << 8 | part & 255, ((4 * i + a) & (UNUSED - 1)) << 8)
+            rows[i].entry[0] = pick(rest > 0, <uint32_t>top[0] << 8 | rest & 255, 0)
     return result
 
 
-cdef inline void _sorted_copy(int size, const int* columns, double* work, int shift, int* indices, double* values) noexcept nogil:
+cdef inline int _sorted_copy(int size, int* columns, double* work, int* indices, double* values) noexcept nogil:
     """Move the listed entries of `work` out in the order of their columns, which counting finds without branches."""
-    cdef int k, m, place
+    cdef int k, m, place, count = 0
     for k in range(size):
+        columns[count] = columns[k]
+        count += columns[k] >= UNUSED
+    for k in range(count):
         place = 0
-        for m in range(size):
+        for m in range(count):
             place += columns[m] < columns[k]
-        indices[place], values[place] = columns[k] - shift, work[columns[k]]
+        indices[place], values[place] = columns[k] - UNUSED, work[columns[k]]
         work[columns[k]] = 0
+    return count
+
+
+cdef inline uint32_t* _add_parents(const Parents* row, double value, double* work, uint32_t* columns) noexcept nogil:
+    """A column is listed when its sum so far is 0. It may be listed twice, and then the second entry is 0."""
+    cdef int b
+    cdef uint32_t entry
+    cdef double before
+    for b in range(4):
+        entry = row.entry[b]
+        before = work[entry >> 8]
+        columns[0] = entry >> 8
+        columns += is_zero(before)
+        work[entry >> 8] = before + value * WEIGHTS[entry & 255]
+    return columns
 
 
 def galerkin(matrix, const uint32_t[:, ::1] prolongator, int owned, int groups):
-    """Rows 1 to `owned` of Pᵀ A P, as sorted CSR arrays with columns counted from 0."""
+    """The first `owned` rows of Pᵀ A P, as sorted CSR arrays with columns counted from 0."""
     cdef const int[::1] starts = matrix.starts
     cdef const double[::1] diagonal = matrix.diagonal
     cdef const Quad* quads = quads_of(matrix.quads)
     cdef const Parents* P = parents_of(prolongator)
-    cdef Py_ssize_t n = diagonal.shape[0], i, q, a, b, k, m, size = 0, first
-    cdef uint32_t entry, g
+    cdef Py_ssize_t n = diagonal.shape[0], i, q, a, m, size, at = 0
+    cdef uint32_t g
+    cdef uint32_t* end
     cdef double value, total
-    cdef double[::1] work = np.zeros(groups + 1), sums = np.empty(n)
-    cdef int[::1] stamp = np.full(groups + 1, -1, np.int32)
-    cdef int64_t[::1] product_starts = np.empty(n + 1, np.int64), children_starts = np.zeros(groups + 3, np.int64)
+    cdef double[::1] work_array = np.zeros(UNUSED + groups), lost = np.empty(n)
+    cdef int[::1] stamp_array = np.full(UNUSED + groups, -1, np.int32), product_starts = np.empty(n + 1, np.int32)
+    cdef uint32_t[::1] columns_array = np.empty(UNUSED + groups + 16 * matrix.widest + 8, np.uint32)
+    cdef uint32_t[::1] children_starts = np.zeros(UNUSED + groups + 2, np.uint32)
+    cdef double* work = &work_array[0]
+    cdef int* stamp = &stamp_array[0]
+    cdef uint32_t* columns = &columns_array[0]
     # Room for the worst case. Pages that stay unwritten take no memory.
-    cdef uint32_t[::1] product_columns = np.empty(min(16 * <Py_ssize_t>starts[n] + 4 * n, groups * n) + 1, np.uint32)
-    cdef float[::1] product_values = np.empty(product_columns.shape[0], np.float32)
+    storage = np.empty((4 * <Py_ssize_t>starts[n] + n + 1, 8), np.int32)
+    cdef Quad* product = quads_of(storage)
     with nogil:
         product_starts[0] = 0
+        for a in range(UNUSED):
+            work[a] = 1  # never listed
         for i in range(n):
-            first, stamp[0] = size, i
-            for b in range(4):
-                entry = P[i].entry[b]
-                g = entry >> 8
-                children_starts[g + 2] += 1
-                product_columns[size] = g
-                size += stamp[g] != i
-                stamp[g] = i
-                work[g] += diagonal[i] * <int>(entry & 255)
+            for a in range(4):
+                children_starts[(P[i].entry[a] >> 8) + 2] += 1
+            end = _add_parents(P + i, diagonal[i], work, columns)
             for q in range(starts[i], starts[i + 1]):
                 for a in range(4):
-                    value = quads[q].value[a]
-                    for b in range(4):
-                        entry = P[quads[q].column[a]].entry[b]
-                        g = entry >> 8
-                        product_columns[size] = g
-                        size += stamp[g] != i
-                        stamp[g] = i
-                        work[g] += value * <int>(entry & 255)
+                    end = _add_parents(P + quads[q].column[a], quads[q].value[a], work, end)
             total = 0
-            for k in range(first, size):
-                product_values[k] = work[product_columns[k]]
-                total += work[product_columns[k]] - product_values[k]
-                work[product_columns[k]] = 0
-            sums[i], product_starts[i + 1] = total, size
-        for k in range(groups + 1):
-            children_starts[k + 2] += children_starts[k + 1]
-    cdef uint32_t[::1] children = np.empty(4 * n + 1, np.uint32)  # a fine node, above which of its parents this is
-    indptr_array = np.zeros(owned + 1, np.int32)
-    room = min(4 * size, <Py_ssize_t>owned * groups) + 1
-    indices_array, values_array = np.empty(room, np.int32), np.empty(room)
-    cdef int[::1] indptr = indptr_array, indices = indices_array, columns = np.empty(groups + 1, np.int32)
-    cdef double[::1] values = values_array
+            for a in range(4):
+                end[a] = (4 * i + a) & (UNUSED - 1)
+            for q in range((end - columns + 3) >> 2):
+                for a in range(4):
+                    g = columns[4 * q + a]
+                    product[at].column[a], product[at].value[a] = g, work[g]
+                    total += work[g] - <float>work[g]
+                    work[g] = 0
+                at += 1
+            for a in range(4):
+                work[end[a]] = 1
+            lost[i], product_starts[i + 1] = total, at
+        for m in range(UNUSED + groups):
+            children_starts[m + 2] += children_starts[m + 1]
+    cdef uint32_t[::1] children = np.empty(4 * n + 8, np.uint32)  # a fine node, above which of its parents this is
+    room = min(16 * at + owned, <Py_ssize_t>owned * groups) + 1
+    arrays = np.zeros(owned + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    cdef int[::1] indptr = arrays[0], indices = arrays[1]
+    cdef double[::1] values = arrays[2]
     cdef int row
     with nogil:
         for i in range(n):
-            for b in range(4):
-                g = P[i].entry[b] >> 8
-                children[children_starts[g + 1]] = i << 2 | b
+            for a in range(4):
+                g = P[i].entry[a] >> 8
+                children[children_starts[g + 1]] = i << 2 | a
                 children_starts[g + 1] += 1
-        stamp[:] = 0
-        for row in range(1, owned + 1):
-            size, columns[0], stamp[row] = 1, row, row
+        for row in range(UNUSED, UNUSED + owned):
+            size, columns[0], stamp[row], total = 1, row, row, 0
             for m in range(children_starts[row], children_starts[row + 1]):
                 i = children[m] >> 2
-                value = WEIGHT_UNIT * WEIGHT_UNIT * <int>(P[i].entry[children[m] & 3] & 255)
-                work[row] += value * sums[i]  # what rounding the products lost, so that the row's sum is exact
-                for k in range(product_starts[i], product_starts[i + 1]):
-                    g = product_columns[k]
-                    columns[size] = g
-                    size += stamp[g] != row
-                    stamp[g] = row
-                    work[g] += value * product_values[k]
-            _sorted_copy(size, &columns[0], &work[0], 1, &indices[indptr[row - 1]], &values[indptr[row - 1]])
-            indptr[row] = indptr[row - 1] + size
-    return indptr_array, indices_array[: indptr[owned]], values_array[: indptr[owned]]
+                value = WEIGHTS[P[i].entry[children[m] & 3] & 255]
+                total += value * lost[i]
+                for q in range(product_starts[i], product_starts[i + 1]):
+                    for a in range(4):
+                        g = product[q].column[a]
+                        columns[size] = g
+                        size += stamp[g] != row
+                        stamp[g] = row
+                        work[g] += value * product[q].value[a]
+            work[row] += total  # what rounding the products lost, so that the row's sum is exact
+            at = indptr[row - UNUSED]
+            indptr[row - UNUSED + 1] = at + _sorted_copy(size, <int*>columns, work, &indices[at], &values[at])
+    return arrays[0], arrays[1][: indptr[owned]], arrays[2][: indptr[owned]]

@@ -2,11 +2,7 @@
 
 from libc.stdint cimport uint32_t
 
-from parsolve.pc.flowmg.quads cimport WEIGHT_UNIT, Parents, Quad, parents_of, quads_of, row_times
-
-cdef double WEIGHTS[256]
-for _weight in range(256):
-    WEIGHTS[_weight] = _weight * WEIGHT_UNIT
+from parsolve.pc.flowmg.quads cimport WEIGHTS, Parents, Quad, parents_of, quads_of, row_times
 
 
 def gather(const double[::1] source, const int[::1] index, double factor, double[::1] target):
@@ -25,14 +21,14 @@ def scatter(const double[::1] source, const int[::1] index, double[::1] target):
             target[index[i]] = source[i]
 
 
-def residual(matrix, const double[::1] b, const double[::1] x, double[::1] r):
+def multiply(matrix, const double[::1] x, double[::1] y):
     cdef const int[::1] starts = matrix.starts
     cdef const double[::1] diagonal = matrix.diagonal
     cdef const Quad* quads = quads_of(matrix.quads)
     cdef Py_ssize_t i
     with nogil:
         for i in range(diagonal.shape[0]):
-            r[i] = b[i] - diagonal[i] * x[i] - row_times(quads + starts[i], quads + starts[i + 1], &x[0])
+            y[i] = diagonal[i] * x[i] + row_times(quads + starts[i], quads + starts[i + 1], &x[0])
 
 
 def subtract_transposed(matrix, const double[::1] x, double[::1] y):

@@ -11,36 +11,45 @@ from mpi4py import MPI
 
 from parsolve.core.arrays import Floats, Ints, Longs, as_ints
 from parsolve.core.parallel import ownership
-from parsolve.pc.flowmg import _bands, _transfer
-from parsolve.pc.flowmg.domain import K, Domain
-from parsolve.pc.flowmg.solver import regular_inverse
+from parsolve.pc.flowmg import _bands
+from parsolve.pc.flowmg.domain import Domain
 
-SAMPLES = 4000  # values of v from which the bands' limits are taken
-PIECES = 400  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
+BANDS = 250  # at most; a band thinner than a cell falls apart
+STEPS, SWEEPS = 4, 2
+SLOW = 0.6  # the cycle's second step over its first, from which bands pay
+SAMPLES = 20_000  # values of v from which the bands' limits are taken
+PIECES = 1000  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
 
 
-def slow_mode(domain: Domain, cycle: Callable[[Floats], Floats]) -> Floats:
-    """A few minimal-residual steps on A v = 1, then sweeps on A v = 0 that even v out along the flow."""
+def slow_mode(domain: Domain, cycle: Callable[[Floats], Floats]) -> Floats | None:
+    """A few minimal-residual steps on A v = 1, then sweeps on A v = 0 that even v out along the flow.
+
+    None if the cycle needs no help: if its second step is much shorter than its first.
+    """
     comm, residual, v = domain.comm, domain.vector(), domain.vector()
     residual[domain.own] = 1
     steps: list[tuple[Floats, Floats]] = []
-    for _ in range(K["steps"]):
-        step = cycle(residual).copy()
+    lengths, plain = [], residual  # plain: the residual that the cycle alone would leave
+    for count in range(STEPS):
+        step = cycle(plain if count == 1 else residual.copy()).copy()
+        lengths.append(comm.allreduce(abs(step[domain.own]).sum()))
+        if count == 1 and lengths[1] < SLOW * lengths[0]:
+            return None
         image = domain.times(step)
+        plain = residual - image
         for earlier, earlier_image in steps:
             overlap = comm.allreduce(image @ earlier_image)
             step -= overlap * earlier
             image -= overlap * earlier_image
         square, along = comm.allreduce(np.array([image @ image, image @ residual]))
         if not 0 < square < np.inf:
-            break
+            return None
         v += along / square * step
         residual -= along / square * image
         steps.append((step / np.sqrt(square), image / np.sqrt(square)))
-    zero, scratch = domain.vector(), domain.vector()
-    for _ in range(K["sweeps"]):
-        domain.smoother.improve(domain.matrix, zero, v, scratch)
-        domain.share(v)
+    domain.share(v)
+    for _ in range(SWEEPS):
+        domain.relax(v, residual)
     return v
 
 
@@ -54,7 +63,7 @@ class Bands:
         self.domain, comm = domain, domain.comm
         unknowns = comm.allreduce(domain.owned)
         sample = np.concatenate(comm.allgather(v[domain.own[:: unknowns // SAMPLES + 1]]))
-        limits = np.unique(np.quantile(sample, np.linspace(0, 1, int(K["bands"]) + 1)))
+        limits = np.unique(np.quantile(sample, np.linspace(0, 1, min(BANDS, int(unknowns**0.5 / 4) + 1) + 1)))
         height = np.interp(v, limits, np.arange(len(limits)))
         band = as_ints(height).clip(max=max(len(limits) - 2, 0))
         odd = band & 1
@@ -67,7 +76,9 @@ class Bands:
         starts = ownership(comm, self.owned)
         self.counts, self.numbers = np.diff(starts), np.arange(starts[comm.rank], starts[comm.rank + 1])
         if domain.halo:
-            ghosts, local = np.unique(domain.from_owners(self.numbers[self.hats[domain.shared] - 1]), return_inverse=True)
+            ghosts, local = np.unique(
+                domain.from_owners(self.numbers[self.hats[domain.shared] - 1]), return_inverse=True
+            )
             self.hats[domain.ghosts] = 1 + self.owned + local.reshape(-1, 2)
             self.numbers = np.concatenate([self.numbers, ghosts])
         self.local, self.whole = np.zeros(1 + len(self.numbers)), np.zeros(starts[-1])

@@ -1,6 +1,6 @@
 """A level's matrix in downwind order, and its smoother."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -17,7 +17,11 @@ from parsolve.pc.flowmg._arrange import permute
 from parsolve.pc.flowmg._smoother import Smoother
 from parsolve.pc.flowmg.overlap import extend
 
-K = dict(cap=1, filt=0.3, drop=0.02, cdrop=np.inf, shift=0.03, cshift=0.03, strength=0.3, cstrength=0.25, dom=0.2, damp=1.34, cut=0.1, solo=0.0, coarsest=120, bands=40, steps=4, closed=0.1, sweeps=2)
+READY = 0.15  # a node may go in the order with this share of its inflow unvisited
+CONVECTIVE = 0.3  # inflow over diagonal, above which a row counts as convective
+CLOSED = 0.4  # the share of nodes forced into the order that marks closed streamlines; open 3D flow has up to 0.3
+# The factorisation's drop tolerance for fill, and its compensation; see ilu.h.
+FINEST, COARSE, COARSE_CLOSED = (0.02, 0.3), (np.inf, 1.0), (0.05, 1.0)
 
 
 class Matrix(NamedTuple):
@@ -26,6 +30,7 @@ class Matrix(NamedTuple):
     starts: Ints
     quads: Ints
     diagonal: Floats
+    widest: int  # the most quads in a row
 
 
 class Domain:
@@ -40,20 +45,29 @@ class Domain:
         starts = ownership(comm, self.owned)
         patch = extend(comm, starts, rows, scale)
         network = couplings(patch.graph, patch.values)
-        order, self.forced = trace_flow(network)
+        order, forced = trace_flow(network, ready=READY)
         self.size, self.spare = len(order), self.owned + len(patch.ghosts)
         self.place = inverse_permutation(order, self.spare)  # of the own nodes, then of the ghosts
         self.place[self.size :] = np.arange(self.size, self.spare)
-        *arrays, self.symmetric = permute(network, order, self.place, patch.sums, patch.outer, self.spare)
-        self.matrix, inflow = Matrix(*arrays), network.inflow[order]
+        row_starts, quads, diagonal, self.symmetric = permute(
+            network, order, self.place, patch.sums, patch.outer, self.spare
+        )
+        self.matrix = Matrix(row_starts, quads, diagonal, int(np.diff(row_starts).max(initial=0)))
         self.halo: Halo | None = None
         if comm.size > 1:
             self.halo = Halo(comm, starts, patch.ghosts)
             self.halo.rearrange(self.place, self.spare + 1)
             self.post = Post(comm, owner_of(starts, patch.ghosts))
             self.shared = self.place[self.post.send(patch.ghosts) - starts[comm.rank]]
+
+        convective = np.take(network.inflow, order) > CONVECTIVE * diagonal
+        counts = np.array([forced, np.count_nonzero(convective), np.count_nonzero(network.inflow)])
+        forced, strong, moving = comm.allreduce(counts)
+        self.closed = bool(forced > CLOSED * starts[-1])
+        self.convective_share = strong / max(moving, 1)  # among the rows with any inflow
         del network, patch
-        self.smoother = Smoother(self.matrix, self.spare, K["drop" if finest else "cdrop"], K["shift" if finest else "cshift"], inflow * np.float32(K["cap"]))
+        settings = FINEST if finest else COARSE_CLOSED if self.closed else COARSE
+        self.smoother = Smoother(self.matrix, self.spare, convective.view(np.uint8), *settings)
 
     @property
     def own(self) -> Ints:
@@ -76,7 +90,7 @@ class Domain:
             self.halo.add_back(vector, vector)
             vector[self.ghosts] = 0
 
-    def from_owners(self, rows: NDArray[np.generic]) -> NDArray[np.generic]:
+    def from_owners(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Given a row for each node in `shared`, the row for each of the `ghosts`."""
         return self.post.answer(rows)
 
@@ -84,9 +98,22 @@ class Domain:
         """A x at the own nodes, and 0 elsewhere."""
         product = self.vector()
         self.share(x)
-        _transfer.residual(self.matrix, product, x, product)
+        _transfer.multiply(self.matrix, x, product)
         product[self.ghosts] = 0
-        return np.negative(product, out=product)
+        return product
+
+    def relax(self, error: Floats, scratch: Floats) -> None:
+        """One smoothing on A error = 0."""
+        scratch.fill(0)
+        self.smoother.improve(self.matrix, scratch, error)
+        self.share(error)
+
+    def smooth_transposed(self, g: Floats) -> Floats:
+        """M⁻ᵀ g."""
+        result = self.vector()
+        result[: self.size] = g[: self.size]
+        self.smoother.solve_transpose(result)
+        return result
 
     def destroy(self) -> None:
         if self.halo:

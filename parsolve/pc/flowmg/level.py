@@ -8,19 +8,29 @@ from parsolve.core.petsc import Rows
 from parsolve.pc.flowmg import _transfer
 from parsolve.pc.flowmg.aggregation import Aggregation
 from parsolve.pc.flowmg.bands import Bands, slow_mode
-from parsolve.pc.flowmg.domain import K, Domain
+from parsolve.pc.flowmg.domain import Domain
+from parsolve.pc.flowmg.scaling import along_streamlines
 from parsolve.pc.flowmg.solver import Dense, Replicated, Solver, Summary
 
-REPLICATED = 2000  # unknowns up to which every rank takes the whole level
+DENSE = 120  # unknowns up to which a level is inverted
+REPLICATED = 2000  # and up to which every rank takes the whole of a coarse level
 LEAST_COARSENING = 1.5
+FLUSHES = 8  # smoothings within which a constant error must be gone, for the smoother to work alone
 
 
 def hierarchy(comm: MPI.Comm, rows: Rows, scale: Floats | float = 1.0, *, finest: bool = False) -> Solver:
     """A solver for the matrix, which works on its rows times `scale`. Collective."""
     unknowns = comm.allreduce(rows.graph.size)
-    if comm.size > 1 and unknowns <= (K["coarsest"] if finest else max(REPLICATED, 4 * comm.size)):
+    if comm.size > 1 and unknowns <= (DENSE if finest else max(REPLICATED, 4 * comm.size)):
         return Replicated(comm, rows, lambda whole: hierarchy(MPI.COMM_SELF, whole))
-    return Dense(rows) if unknowns <= K["coarsest"] else Level(comm, rows, scale, unknowns, finest=finest)
+    if unknowns <= DENSE:
+        return Dense(rows)
+    level = Level(comm, rows, scale, unknowns, finest=finest)
+    if finest and level.closed and level.spaces and isinstance(scale, np.ndarray) and (factor := along_streamlines(level.domain)) is not None:
+        level.destroy()
+        level = Level(comm, rows, scale * factor, unknowns, finest=finest)
+    level.finish(bands=finest and level.closed)
+    return level
 
 
 class Level:
@@ -28,33 +38,43 @@ class Level:
 
     def __init__(self, comm: MPI.Comm, rows: Rows, scale: Floats | float, unknowns: int, *, finest: bool) -> None:
         self.domain = domain = Domain(comm, rows, scale, finest=finest)
-        self.scale, self.unknowns = scale, unknowns
+        self.scale, self.unknowns, self.closed = scale, unknowns, domain.closed
         self.b, self.x = domain.vector(), domain.vector()
         self.spaces: list[Aggregation | Bands] = []
-        closed = comm.allreduce(domain.forced) / unknowns
-        self.reach, self.closed = (self._reach() if finest else 0), closed
-        if not finest or self.reach < K["solo"] or not K["solo"]:
-            self._coarsen(finest)
-        del domain.symmetric
-        if finest and self.spaces and closed > K["closed"]:
-            self.spaces.append(Bands(domain, slow_mode(domain, self._cycle)))
-
-    def _reach(self) -> float:
-        """How much of a constant error one smoothing removes."""
-        domain = self.domain
-        self.x[:-1] = 1
-        domain.smoother.solve(domain.times(self.x), self.x)
-        return domain.comm.allreduce(float(self.x[domain.own].sum())) / self.unknowns
-
-    def _coarsen(self, finest: bool) -> None:
-        space = Aggregation(self.domain, finest=finest)
-        if not 0 < space.total <= self.unknowns / LEAST_COARSENING:
-            space.destroy()
+        if finest and self._smoother_suffices():
             return
-        space.coarse = hierarchy(self.domain.comm, space.galerkin())
-        self.spaces, self.step = [space], self.domain.vector()
+        space = Aggregation(domain)
+        del domain.symmetric
+        if 0 < space.total <= unknowns / LEAST_COARSENING:
+            space.coarse = hierarchy(comm, space.galerkin())
+            self.spaces, self.closed = [space], self.closed or space.coarse.closed
+        else:
+            space.destroy()
+
+    def _smoother_suffices(self) -> bool:
+        """Whether convection rules nearly everywhere, and a few smoothings flush a constant error out."""
+        domain, error = self.domain, self.x
+        if domain.convective_share < 0.95:
+            return False
+        error[:-1] = 1
+        for done in range(1, FLUSHES + 1):
+            domain.relax(error, self.b)
+            gone = domain.comm.allreduce(np.count_nonzero((abs(error) < 0.5)[domain.own])) / self.unknowns
+            if gone > 0.99:
+                del domain.symmetric
+                return True
+            if gone < (done - 1) / FLUSHES:
+                break
+        return False
+
+    def finish(self, *, bands: bool) -> None:
+        if not self.spaces:
+            del self.domain.matrix
+        elif bands and (v := slow_mode(self.domain, self._cycle)) is not None:
+            self.spaces.append(Bands(self.domain, v))
 
     def _cycle(self, b: Floats) -> Floats:
+        """Overwrites `b`. The result is overwritten by the next call."""
         domain, x = self.domain, self.x
         domain.share(b)
         domain.smoother.solve(b, x)
@@ -62,33 +82,26 @@ class Level:
             domain.share(x)
             for space in self.spaces:
                 space.correct(b, x)
-            domain.smoother.improve(domain.matrix, b, x, self.step)
+            domain.smoother.improve(domain.matrix, b, x)
         return x
 
     def solve(self, r: Floats, z: Floats) -> None:
-        uniform = isinstance(self.scale, float)
-        _transfer.scatter(r if uniform else r * self.scale, self.domain.place, self.b)
-        _transfer.gather(self._cycle(self.b), self.domain.place, self.scale if isinstance(self.scale, float) else 1.0, z)
+        r, factor = (r, self.scale) if isinstance(self.scale, float) else (r * self.scale, 1.0)
+        _transfer.scatter(r, self.domain.place, self.b)
+        _transfer.gather(self._cycle(self.b), self.domain.place, factor, z)
 
     def solve_transpose(self, r: Floats, z: Floats) -> None:
         """The steps of a cycle in reverse. Each adds u to the result and takes Aᵀ u from what is left of r."""
         domain = self.domain
         left, result = domain.vector(), domain.vector()
         left[domain.own] = r
-
-        def smooth(g: Floats) -> Floats:
-            u = domain.vector()
-            u[: domain.size] = g[: domain.size]
-            domain.smoother.solve_transpose(u)
-            return u
-
         if self.spaces:
-            for step in (smooth, *(space.transposed for space in reversed(self.spaces))):
+            for step in (domain.smooth_transposed, *(space.transposed for space in reversed(self.spaces))):
                 u = step(left)
                 result += u
                 _transfer.subtract_transposed(domain.matrix, u, left)
             domain.share_transpose(left)
-        result += smooth(left)
+        result += domain.smooth_transposed(left)
         domain.share_transpose(result)
         np.multiply(result[domain.own], self.scale, out=z)
 
@@ -96,7 +109,7 @@ class Level:
         domain = self.domain
         nbytes = domain.smoother.nbytes + domain.place.nbytes + 2 * self.b.nbytes + np.asarray(self.scale).nbytes
         if self.spaces:
-            nbytes += sum(array.nbytes for array in (*domain.matrix, self.step, *self.spaces))
+            nbytes += sum(part.nbytes for part in domain.matrix[:3]) + sum(space.nbytes for space in self.spaces)
         entries, factor, nbytes = domain.comm.allreduce(np.array([domain.entries, domain.smoother.entries, nbytes]))
         method, below = f"downwind ILU with {factor / max(entries, 1):.2f} times the entries", []
         for space in self.spaces:

@@ -23,7 +23,7 @@ class Patch(NamedTuple):
 def extend(comm: MPI.Comm, starts: Longs, rows: Rows, scale: Floats | float) -> Patch:
     """Each row is multiplied by its `scale`. Collective."""
     owned, first = rows.graph.size, starts[comm.rank]
-    weights = (None, scale) if isinstance(scale, float) else (scale, 1.0)
+    weights: tuple[Floats | None, float] = (None, scale) if isinstance(scale, float) else (scale, 1.0)
     if comm.size == 1:
         values, sums = np.empty(len(rows.values), np.float32), np.empty(owned)
         narrow(rows, *weights, None, None, values, sums)

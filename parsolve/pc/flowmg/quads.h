@@ -14,7 +14,10 @@ typedef struct {
     uint32_t entry[4];
 } Parents;
 
-#define WEIGHT_UNIT (1.0 / 255)
+#define WEIGHTS_4(k) (k) / 255.0, (k + 1) / 255.0, (k + 2) / 255.0, (k + 3) / 255.0
+#define WEIGHTS_16(k) WEIGHTS_4(k), WEIGHTS_4(k + 4), WEIGHTS_4(k + 8), WEIGHTS_4(k + 12)
+#define WEIGHTS_64(k) WEIGHTS_16(k), WEIGHTS_16(k + 16), WEIGHTS_16(k + 32), WEIGHTS_16(k + 48)
+static const double WEIGHTS[256] = {WEIGHTS_64(0), WEIGHTS_64(64), WEIGHTS_64(128), WEIGHTS_64(192)};
 
 /* Two lanes are what every 64-bit processor has, and the loads of x leave wider ones nothing to gain. */
 typedef double Pair __attribute__((vector_size(16)));

@@ -24,6 +24,8 @@ class Summary(NamedTuple):
 class Solver(Protocol):
     """An approximate inverse on a rank's own entries. Every method is collective."""
 
+    closed: bool  # whether it has met closed streamlines, which a rank's own piece of the flow may not show
+
     def solve(self, r: Floats, z: Floats) -> None: ...
     def solve_transpose(self, r: Floats, z: Floats) -> None: ...
     def summaries(self) -> list[Summary]: ...
@@ -48,6 +50,8 @@ def regular_inverse(matrix: Floats) -> Floats:
 
 class Dense:
     """The inverse of a small matrix on one rank."""
+
+    closed = False
 
     def __init__(self, rows: Rows) -> None:
         matrix = np.zeros((rows.graph.size, rows.graph.size))
@@ -78,6 +82,7 @@ class Replicated:
         share = np.bincount(row, minlength=rows.graph.size), as_ints(column[order]), value[order]
         lengths, columns, values = map(np.concatenate, zip(*comm.allgather(share), strict=True))
         self.whole = build(split_rows(offsets(lengths), columns, values, 0, len(lengths)))
+        self.closed = self.whole.closed
         self.r, self.z = np.zeros((2, len(lengths)))
 
     def solve(self, r: Floats, z: Floats) -> None:

@@ -1,0 +1,86 @@
+"""parsolve compare"""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from parsolve.case.load import DEFAULT_CASE, builtin_names, load_case
+from parsolve.cli.console import Console
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import from_root, on_root
+from parsolve.driver.matrix import loaded_system
+from parsolve.driver.problem import Problem
+from parsolve.driver.steady import REPORT_FORMAT, input_files
+from parsolve.linear.krylov import Outcome, check_options
+from parsolve.linear.options import solver_options, unread_options
+from parsolve.output.files import check_outputs, write_report
+from parsolve.studies.compare import compare, draw_race
+
+HEADER = ("solver", "iterations", "set-up, s", "solve, s", "total, s", "residual", "")
+
+
+def run(arguments: Namespace, comm: MPI.Comm) -> int:
+    """Exits with 0 if any contender converges."""
+    console, name = Console(comm, quiet=arguments.quiet), arguments.case or DEFAULT_CASE
+    plot = arguments.output or "compare.png"
+    if not arguments.time_limit > 0:
+        raise InputError(f"--time-limit {arguments.time_limit}: give a number of seconds above 0")
+    with _system(name, plot, arguments, comm, console) as system:
+        defaults, unknowns = getattr(system, "solver_defaults", None), system.rhs.getSize()
+        outcomes = compare(system.matrix, system.rhs, console, seconds=arguments.time_limit, defaults=defaults)
+        for warning in unread_options():
+            console.warn(warning)
+    converged = any(outcome.converged for outcome in outcomes.values())
+    report = {"format": REPORT_FORMAT, "converged": converged, "ranks": comm.size, "unknowns": unknowns}
+    report["contenders"] = [_entry(*item) for item in outcomes.items()]
+    title = f"{Path(name).name}: {unknowns:,} unknowns on {comm.size} rank{'s' * (comm.size > 1)}"
+    console.say(f"\n{title}")
+    console.table((_row(*item) for item in outcomes.items()), header=HEADER, numeric=range(1, 6))
+    on_root(comm, lambda: draw_race(Path(plot), outcomes, title))
+    if arguments.report:
+        on_root(comm, lambda: write_report(Path(arguments.report), report))
+    console.say(f"\nwritten: {', '.join(filter(None, (plot, arguments.report)))}")
+    return 0 if converged else 1
+
+
+@contextmanager
+def _system(name: str, plot: str, arguments: Namespace, comm: MPI.Comm, console: Console) -> Iterator[Any]:
+    def check(inputs: list[Path]) -> None:
+        on_root(comm, lambda: check_outputs(inputs, picture=plot, others=(arguments.report,)))
+        check_options(comm, "")
+
+    if not (
+        name.lower().endswith(".toml") or name in builtin_names() or not (Path(name).suffix or Path(name).exists())
+    ):
+        if arguments.set:
+            raise InputError(f"--set changes a case, and {name} is a matrix")
+        rhs = Path(arguments.rhs) if arguments.rhs else None
+        with solver_options({}):
+            check([Path(name), rhs or Path(name)])
+            with loaded_system(comm, Path(name), rhs, console) as matrix_system:
+                yield matrix_system
+        return
+    case = from_root(comm, lambda: load_case(name, settings=arguments.set))
+    if arguments.rhs or not case.transport:
+        raise InputError(f"{name}: compare takes the system of a [transport] section, and --rhs only with a matrix")
+    with solver_options(case.solver):
+        check(input_files(case))
+        problem = Problem(case, comm, console)
+        problem.solve_flow()
+        with problem.transport_system() as system:
+            yield system
+
+
+def _entry(name: str, outcome: Outcome) -> dict[str, Any]:
+    figures = {"iterations": outcome.iterations, "residual": outcome.residual, "seconds": outcome.seconds}
+    return {"name": name, "converged": outcome.converged, **figures, "failure": outcome.failure}
+
+
+def _row(name: str, outcome: Outcome) -> tuple[str, ...]:
+    times = [f"{seconds:.3f}" for seconds in (*outcome.seconds.values(), sum(outcome.seconds.values()))]
+    figures = [str(outcome.iterations), *times, f"{outcome.residual:.1e}"] if outcome.history else [""] * 5
+    return name, *figures, f"failed: {outcome.failure}"[:80] if outcome.failure else ""

@@ -1,0 +1,1 @@
+"""Linear systems from files: reading, checking and distributing them."""
