@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -89,6 +90,17 @@ def assembled(case):
     problem.solve_flow()
     with problem.transport_system() as system:
         yield system
+
+
+def convection_diffusion(n, wind=(20, 10), dimension=2):
+    """Upwind differences on a grid of n points a side, with unit diffusivity and zero boundary values."""
+    import scipy.sparse
+
+    lines = [
+        scipy.sparse.diags([-1 - max(a, 0) / n, 2 + abs(a) / n, -1 + min(a, 0) / n], [-1, 0, 1], (n, n))
+        for a in (*wind, 0)[:dimension]
+    ]
+    return reduce(scipy.sparse.kronsum, lines).tocsr()
 
 
 def petsc_matrix(matrix, *, block_size=1, kind="aij"):

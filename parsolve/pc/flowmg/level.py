@@ -26,7 +26,13 @@ def hierarchy(comm: MPI.Comm, rows: Rows, scale: Floats | float = 1.0, *, finest
     if unknowns <= DENSE:
         return Dense(rows)
     level = Level(comm, rows, scale, unknowns, finest=finest)
-    if finest and level.closed and level.spaces and isinstance(scale, np.ndarray) and (factor := along_streamlines(level.domain)) is not None:
+    if (
+        finest
+        and level.closed
+        and level.spaces
+        and isinstance(scale, np.ndarray)
+        and (factor := along_streamlines(level.domain)) is not None
+    ):
         level.destroy()
         level = Level(comm, rows, scale * factor, unknowns, finest=finest)
     level.finish(bands=finest and level.closed)
