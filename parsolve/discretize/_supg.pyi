@@ -14,4 +14,5 @@ class Assembler:
         reaction: Floats,
         source: Floats,
         stabilised: bool,
+        centre: tuple[Floats, Floats] | None = None,
     ) -> int: ...

@@ -31,7 +31,9 @@ cdef class Assembler:
     cdef const double[::1] weights
     cdef const double[:, :] diffusivity, reaction, source
     cdef const double[:, :, :] wind, diffusivity_slope
-    cdef bint stabilised
+    cdef const double[:, :] centre_wind
+    cdef const double[:, ::1] centre_reference
+    cdef bint stabilised, critical
 
     def __init__(self, rows, load):
         self.indptr, self.indices = rows.graph
@@ -61,6 +63,23 @@ cdef class Assembler:
             for c in range(nodes.shape[0]):
                 self._add(nodes.shape[1], &nodes[c, 0], &matrices[c, 0, 0], &vectors[c, 0])
 
+    cdef inline double _critical_tau(self, int d, int size, Py_ssize_t c, const double* x) noexcept nogil:
+        """h / (2 |a|) (1 - 1 / Pe) where Pe > 1, with the wind and the length along it at the cell's centre."""
+        cdef double grad[3 * MAX_NODES]
+        cdef double speed2 = 0, spread = 0, k = 0, drift
+        cdef Py_ssize_t q, j, a
+        real_gradients(d, size, x, &self.centre_reference[0, 0], grad)
+        for q in range(self.weights.shape[0]):
+            k += self.diffusivity[c, q] / self.weights.shape[0]
+        for a in range(d):
+            speed2 += self.centre_wind[a, c] * self.centre_wind[a, c]
+        for j in range(size):
+            drift = 0
+            for a in range(d):
+                drift += self.centre_wind[a, c] * grad[a * MAX_NODES + j]
+            spread += fabs(drift)
+        return 1 / spread - k / speed2 if speed2 > spread * k and spread > 0 else 0
+
     cdef inline int _transport(self, int d, int size) noexcept nogil:
         cdef double x[3 * MAX_NODES]
         cdef double grad[3 * MAX_NODES]
@@ -69,7 +88,7 @@ cdef class Assembler:
         cdef double drift[MAX_NODES]
         cdef double transport[MAX_NODES]
         cdef double residual[MAX_NODES]
-        cdef double det = 0, dx, k, kdx, speed2, spread, tau, total, own, upwind
+        cdef double det = 0, dx, k, kdx, speed2, spread, tau, cell_tau, total, own, upwind
         cdef const double* N
         cdef Py_ssize_t c, q, i, j, a, count = self.weights.shape[0]
         cdef bint affine = size == d + 1
@@ -80,13 +99,14 @@ cdef class Assembler:
                 for j in range(size):
                     matrix[i * size + j] = 0
             kdx = 0
+            cell_tau = self._critical_tau(d, size, c, x) if self.critical else 0
             for q in range(count):
                 if q == 0 or not affine:
                     det = real_gradients(d, size, x, &self.reference[q, 0, 0], grad)
                     if not det > 0:
                         return c
                 N, dx, k = &self.basis[q, 0], det * self.weights[q], self.diffusivity[c, q]
-                speed2 = spread = tau = 0
+                speed2, spread, tau = 0, 0, cell_tau
                 for a in range(d):
                     speed2 += self.wind[a, c, q] * self.wind[a, c, q]
                 for j in range(size):
@@ -116,12 +136,18 @@ cdef class Assembler:
             self._add(size, &self.cells[c, 0], matrix, vector)
         return -1
 
-    def add_transport(self, samples, diffusivity, diffusivity_slope, wind, reaction, source, bint stabilised):
-        """Add a batch of cells. Returns -1, or the first cell whose Jacobian is not positive at some point."""
+    def add_transport(self, samples, diffusivity, diffusivity_slope, wind, reaction, source, bint stabilised, centre=None):
+        """Add a batch of cells. Returns -1, or the first cell whose Jacobian is not positive at some point.
+
+        `centre` asks for the critical parameter: it holds the wind [axis, cell] and the reference gradients there.
+        """
         self.points, self.cells, self.weights = samples.points, samples.cells, samples.weights
         self.basis, self.reference = samples.basis, samples.reference_gradients
         self.diffusivity, self.diffusivity_slope, self.wind = diffusivity, diffusivity_slope, wind
-        self.reaction, self.source, self.stabilised = reaction, source, stabilised
+        self.reaction, self.source, self.stabilised = reaction, source, stabilised and centre is None
+        self.critical = centre is not None
+        if self.critical:
+            self.centre_wind, self.centre_reference = centre
         cdef int size = self.cells.shape[1], bad
         with nogil:
             if self.points.shape[1] == 2:

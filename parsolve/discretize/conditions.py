@@ -29,6 +29,7 @@ def equation_of(problem: TransportProblem) -> Equation:
         source=scope.parse(section.source, "transport.source"),
         stabilised=section.method != "galerkin",
         rule=closed_rule if section.quadrature == "closed" else open_rule,
+        critical=section.tau == "critical",
     )
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsolve.case.expression import Expression
-from parsolve.core.arrays import Ints, format_point
+from parsolve.core.arrays import Floats, Ints, format_point
 from parsolve.core.errors import InputError
 from parsolve.discretize._supg import Assembler
 from parsolve.fem.coefficients import Wind, sample
 from parsolve.fem.quadrature import open_rule
-from parsolve.fem.samples import RuleOf, local_samples
+from parsolve.fem.samples import RuleOf, Samples, local_samples
 from parsolve.mesh.mesh import Mesh
 
 ZERO = Expression(np.float64(0), "0")
@@ -24,6 +24,7 @@ class Equation:
     source: Expression = ZERO
     stabilised: bool = False
     rule: RuleOf = open_rule
+    critical: bool = False  # Elman's parameter, one for each cell, in place of the optimal one at each point
 
 
 def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
@@ -42,10 +43,17 @@ def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
         if equation.reaction.constant != 0:
             reacting.append(np.unique(mesh.piece[samples.cells[reaction.any(axis=1), 0]]))
         source = sample(equation.source, samples)
-        bad = assembler.add_transport(samples, diffusivity, slope, wind, reaction, source, equation.stabilised)
+        centre = _centre(samples, equation.wind) if equation.wind and equation.stabilised and equation.critical else None
+        bad = assembler.add_transport(samples, diffusivity, slope, wind, reaction, source, equation.stabilised, centre)
         if bad >= 0:
             raise InputError(
                 f"the cell at {format_point(mesh.points[samples.cells[bad]].mean(axis=0))} is degenerate at a "
                 'quadrature point, as a cell that is not convex is at a corner; use quadrature = "open" or remesh'
             )
     return np.concatenate(reacting)
+
+
+def _centre(samples: Samples, wind: Wind) -> tuple[Floats, Floats]:
+    """The wind at the cells' centres, and the reference gradients there: the means over a symmetric rule."""
+    basis, gradients = samples.basis.mean(axis=0)[None], samples.reference_gradients.mean(axis=0)[None]
+    return wind.at(Samples(samples.points, samples.cells, basis, gradients, np.ones(1)))[:, :, 0], gradients[0]

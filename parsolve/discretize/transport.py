@@ -1,6 +1,8 @@
 """Transport on continuous linear elements: the linear system, and the boundary fluxes of its solution."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,7 @@ class TransportSystem:
     solver_defaults: Mapping[str, Any] = {}
 
     def __init__(self, problem: TransportProblem) -> None:
+        self.problem = problem
         self.mesh = mesh = problem.mesh
         self.equation, self.conditions = equation_of(problem), Conditions(problem)
         rows, self.load = nodal_rows(mesh), np.zeros(mesh.owned)
@@ -83,7 +86,25 @@ class TransportSystem:
         noise = 1e-9 * np.linalg.norm(velocity[rim], axis=1) * np.linalg.norm(normals[rim], axis=1)
         sides = np.full(mesh.owned, INTERIOR, np.uint8)
         sides[rim[through < -noise]], sides[rim[through > noise]] = INFLOW, OUTFLOW
-        return Hints(mesh.points[: mesh.owned], velocity, sides)
+        nodal = Hints(mesh.points[: mesh.owned], velocity, sides)
+        extras: dict[str, Callable[..., Any]] = {"hierarchy": partial(self._hierarchy, nodal)}
+        if self.problem.case.mesh.box:
+            extras["grid"] = self._grid
+        return replace(nodal, extras=extras)
+
+    def _grid(self) -> Any:
+        from parsolve.discretize.hierarchy import box_grid
+
+        return box_grid(self.problem)
+
+    def _hierarchy(self, nodal: Hints, count: int | None) -> Any:
+        from parsolve.discretize.hierarchy import Nodal, build_levels
+
+        fixed, robin = np.zeros(self.mesh.owned, bool), np.zeros(len(self.mesh.points))
+        fixed[self.nodal.dirichlet.nodes] = True
+        for _, samples, _, coefficient in self.conditions.natural_samples(self.equation.rule):
+            samples.add_load(coefficient, robin)
+        return build_levels(self.problem, self.equation, Nodal(nodal, fixed, robin[: self.mesh.owned]), count)
 
     def field(self, x: PETSc.Vec) -> NodalField:
         return NodalField(self.mesh, self.nodal.field(x, self.prescribed))

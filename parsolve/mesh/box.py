@@ -25,8 +25,7 @@ def box_mesh(box: Box) -> Mesh:
     split = SPLITS.get(kind.name, (tuple(range(brick.size)),))
     if (count := math.prod(box.cells) * len(split)) > MAX_CELLS_PER_RANK:
         raise InputError(f"mesh.box has {count:,} cells, above {MAX_CELLS_PER_RANK:,}; use fewer, and mesh.refine")
-    gradings = box.grading or [1.0] * len(box.cells)
-    axes = [_axis(*side) for side in zip(*box.corners, box.cells, gradings, strict=True)]
+    axes = box_axes(box)
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1], axis=-1).reshape(-1, len(axes))
     shape = [len(axis) for axis in axes]
     lowest = np.arange(len(points), dtype=np.int32).reshape(shape[::-1])[(slice(-1),) * len(axes)]
@@ -40,6 +39,15 @@ def box_mesh(box: Box) -> Mesh:
             for name, end in zip(SIDES[a], axis[[0, -1]], strict=True):
                 mesh.boundaries[name][chosen] = (points[nodes, a] == end).all(axis=1)
     return mesh
+
+
+def box_axes(box: Box, refinements: int = 0) -> list[Floats]:
+    """The coordinates of the grid lines along each axis."""
+    gradings = box.grading or [1.0] * len(box.cells)
+    axes = [_axis(*side) for side in zip(*box.corners, box.cells, gradings, strict=True)]
+    for _ in range(refinements):
+        axes = [np.insert(lines, np.arange(1, len(lines)), (lines[:-1] + lines[1:]) / 2) for lines in axes]
+    return axes
 
 
 def _axis(lower: float, upper: float, cells: int, grading: float) -> Floats:

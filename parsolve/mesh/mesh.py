@@ -40,6 +40,13 @@ class RawMesh:
     fields: dict[str, Floats] = field(default_factory=dict)
 
 
+class Lineage(NamedTuple):
+    """How a refined mesh's owned nodes come from the local nodes of the mesh before it."""
+
+    parents: list[Ints]  # tables of 1, 2, 4 and 8 columns: the old nodes that a new one is the mean of
+    rows: Ints  # each owned node's row in those tables, taken one after another
+
+
 @dataclass
 class Mesh:
     """The nodes that a rank owns, every cell that touches one, and those cells' other nodes as ghosts.
@@ -59,6 +66,7 @@ class Mesh:
     owned: int
     ghosts: Longs  # global numbers; a rank's owned nodes follow those of the ranks before it
     comm: MPI.Comm
+    lineage: Lineage | None = None
 
     @property
     def dimension(self) -> int:
@@ -99,6 +107,12 @@ class Mesh:
     def bounds(self) -> tuple[Floats, Floats]:
         """The lower and upper corners of the whole mesh. Collective."""
         return global_bounds(self.comm, self.points)
+
+
+def bare_mesh(comm: MPI.Comm, points: Floats, block: Block, ghosts: Longs) -> Mesh:
+    """Enough of a mesh to assemble on: it has no boundaries, and is never written."""
+    piece, origin = np.zeros(len(points), np.int32), np.empty(0, np.int64)
+    return Mesh(points, [block], np.empty(0, FACET), {}, {}, {}, piece, origin, len(points) - len(ghosts), ghosts, comm)
 
 
 def global_bounds(comm: MPI.Comm, points: Floats) -> tuple[Floats, Floats]:

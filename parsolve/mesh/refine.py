@@ -14,7 +14,7 @@ from parsolve.core.arrays import Ints, Longs, Mask, as_ints, inverse_permutation
 from parsolve.core.parallel import Post, owner_of, ownership
 from parsolve.mesh import _topology
 from parsolve.mesh.cells import KINDS
-from parsolve.mesh.mesh import Block, Mesh
+from parsolve.mesh.mesh import Block, Lineage, Mesh, bare_mesh
 from parsolve.mesh.subdivision import subdivision, variants
 
 
@@ -79,21 +79,11 @@ class _Nodes:
 def refine(mesh: Mesh) -> Mesh:
     """Split every cell, halving each edge. New boundary nodes lie on the old facets. Collective."""
     comm, nodes = mesh.comm, _Nodes(mesh)
-    old_starts = ownership(comm, mesh.owned)
-    owner = nodes.lowest(np.concatenate([np.full(mesh.owned, comm.rank, np.int32), owner_of(old_starts, mesh.ghosts)]))
-    mine = owner == comm.rank
-    blocks, facets, source = _children(mesh, nodes.tables, mine)
-
-    used = _topology.first_use([block.cells for block in blocks], len(mine))
-    own, others = used[mine[used]], used[~mine[used]]
+    old_starts, owner = _owners(nodes)
+    blocks, facets, source = _children(mesh, nodes.tables, owner == comm.rank)
+    kept, ghosts = _number(nodes, [block.cells for block in blocks], owner, old_starts)
+    own, local = kept[: len(kept) - len(ghosts)], inverse_permutation(kept, len(owner))
     first = ownership(comm, len(own))[comm.rank]
-    ghosts = np.empty(0, np.int64)
-    if comm.size > 1:
-        numbers = inverse_permutation(own, len(mine)) + np.array([first])
-        ghosts = nodes.ask_numbers(others, owner[others], numbers, old_starts[comm.rank])
-        others, ghosts = others[np.argsort(ghosts)], np.sort(ghosts)
-    kept = np.concatenate([own, others])
-    local = inverse_permutation(kept, len(mine))
     return Mesh(
         points=nodes.mean(mesh.points)[kept],
         blocks=[Block(kind, local[cells]) for kind, cells in blocks],
@@ -106,7 +96,45 @@ def refine(mesh: Mesh) -> Mesh:
         owned=len(own),
         ghosts=ghosts,
         comm=comm,
+        lineage=Lineage(nodes.parents, own),
     )
+
+
+def edge_mesh(mesh: Mesh) -> Mesh:
+    """For a mesh of triangles, the one whose nodes are the midpoints of its edges. Collective.
+
+    Cell c has the midpoints of the faces of cell c, in their order. It has no facets, and its own cells are
+    not to be asked for: they are those of `mesh`.
+    """
+    comm, nodes, (block,) = mesh.comm, _Nodes(mesh), mesh.blocks
+    old_starts, owner = _owners(nodes)
+    points = subdivision(block.kind).points
+    cells = np.ascontiguousarray(nodes.tables[0][:, [points.index(tuple(sorted(face))) for face in block.kind.faces]])
+    kept, ghosts = _number(nodes, [cells], owner, old_starts)
+    return bare_mesh(
+        comm, nodes.mean(mesh.points)[kept], Block(block.kind, inverse_permutation(kept, len(owner))[cells]), ghosts
+    )
+
+
+def _owners(nodes: _Nodes) -> tuple[Longs, Ints]:
+    """Where each rank's old nodes start, and the owner of each new one."""
+    mesh = nodes.mesh
+    starts = ownership(mesh.comm, mesh.owned)
+    old = np.concatenate([np.full(mesh.owned, mesh.comm.rank, np.int32), owner_of(starts, mesh.ghosts)])
+    return starts, nodes.lowest(old)
+
+
+def _number(nodes: _Nodes, cells: list[Ints], owner: Ints, old_starts: Longs) -> tuple[Ints, Longs]:
+    """The new nodes that `cells` use, in their local order, and the global numbers of the ghosts among them."""
+    comm = nodes.mesh.comm
+    used = _topology.first_use(cells, len(owner))
+    if comm.size == 1:
+        return used, np.empty(0, np.int64)
+    mine = owner[used] == comm.rank
+    own, others = used[mine], used[~mine]
+    numbers = inverse_permutation(own, len(owner)) + ownership(comm, len(own))[comm.rank, None]
+    ghosts = nodes.ask_numbers(others, owner[others], numbers, old_starts[comm.rank])
+    return np.concatenate([own, others[np.argsort(ghosts)]]), np.sort(ghosts)
 
 
 def _children(mesh: Mesh, tables: list[Ints], mine: Mask) -> tuple[list[Block], Ints, Longs]:

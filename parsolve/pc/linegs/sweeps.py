@@ -1,0 +1,141 @@
+"""A step of one or more Gauss-Seidel sweeps over a grid, on any number of ranks."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats
+from parsolve.core.errors import InputError
+from parsolve.core.halo import Halo
+from parsolve.core.parallel import ownership
+from parsolve.core.petsc import Rows
+from parsolve.ordering.chains import Chains
+from parsolve.ordering.grid import Grid
+from parsolve.pc.base import Option
+from parsolve.pc.blocks import Blocks, Residual
+from parsolve.pc.hints import Hints
+from parsolve.pc.linegs._lines import Splitting
+from parsolve.pc.linegs.directions import Currents, Direction, DirectionsOption
+
+OPTIONS = {
+    "linegs_type": Option("line", ("line", "point")),
+    "linegs_directions": DirectionsOption("auto"),
+    "linegs_order": Option("natural", ("natural", "red_black")),
+}
+NO_GRID = (
+    "linegs needs one unknown at each node of a rectangular grid, as supg and galerkin have on a mesh.box, {why}; "
+    "flowmg takes any mesh and method"
+)
+
+
+def grid_of(A: PETSc.Mat, hints: Hints) -> Grid:
+    """The grid that came with the matrix, or else the one that its nodes' coordinates form. Collective."""
+    if "grid" in hints.extras:
+        return hints.extras["grid"]()
+    comm, points, size = A.comm.tompi4py(), hints.coordinates, A.getSize()[0]
+    if comm.allreduce(points is None or len(points) != A.getLocalSize()[0], MPI.LOR) or points is None:
+        raise InputError(NO_GRID.format(why="and this matrix has no coordinates attached for its rows"))
+    axes = []
+    for a in range(max(comm.allgather(points.shape[1]))):
+        own = _distinct(points[:, a]) if len(points) else np.empty(0)
+        if comm.allreduce(len(own), MPI.MAX) > size // 2:
+            break
+        axes.append(_distinct(np.concatenate(comm.allgather(own))))
+    axes = axes[:2] if len(axes) == 3 and len(axes[2]) == 1 else axes
+    if len(axes) > 1 and min(map(len, axes)) > 1 and math.prod(map(len, axes)) == size:
+        grid = Grid.locate(axes, points)
+        if comm.allreduce(int((grid.table >= 0).sum())) == size:
+            return grid
+    raise InputError(NO_GRID.format(why="and these nodes form none"))
+
+
+def _distinct(values: Floats) -> Floats:
+    values = np.unique(values)
+    return values[np.diff(values, prepend=-np.inf) > 1e-11 * abs(values).max()]
+
+
+class GridSweeps:
+    """Each rank sweeps its own part of the lines, and ranks exchange values between sweeps. All is collective."""
+
+    def __init__(
+        self, A: PETSc.Mat, grid: Grid, velocity: Floats | None, options: Mapping[str, Any], *, smoothing: bool = False
+    ) -> None:
+        blocks, currents = Blocks(A), Currents(A, grid, velocity)
+        self.grid, self.rows, self.matrix = grid, blocks.rows, A
+        self.directions = currents.choose(options["linegs_directions"], smoothing=smoothing)
+        coloured, self.kind = options["linegs_order"] == "red_black", options["linegs_type"]
+        free = self._free_lines(blocks) if coloured else None
+        built: dict[Direction, tuple[Splitting, bool]] = {}
+        for direction in dict.fromkeys(self.directions):
+            if direction.opposite in built and not coloured:
+                built[direction] = built[direction.opposite][0], True
+                continue
+            nesting = direction.nesting(grid.dimension)
+            signs = [currents.downwind(a).sign for a in range(grid.dimension)]
+            if signs[direction.axis] != direction.sign and self.directions == currents.choose("against", smoothing=False):
+                signs = [-sign for sign in signs]
+            signs[direction.axis] = direction.sign
+            first = [ends[sign < 0] for ends, sign in zip(free, signs, strict=True)] if free else None
+            built[direction] = self._split(blocks, grid.lines(nesting, signs, first)), False
+        self.stages = [built[direction] for direction in self.directions]
+        self.halo: Halo | None = None
+        self.residual: Residual | None = None
+        if blocks.comm.size > 1 and len(self.stages) > 1:
+            self.halo = Halo(blocks.comm, ownership(blocks.comm, blocks.graph.size), self.rows.ghosts)
+            self.rim, self.rim_row = np.unique(self.rows.ghost_graph.rows(), return_inverse=True)
+
+    def _split(self, blocks: Blocks, lines: Chains) -> Splitting:
+        starts = lines.starts if self.kind == "line" else np.arange(len(lines.order) + 1, dtype=np.int32)
+        with blocks.factoring():
+            try:
+                return Splitting(blocks.graph, blocks.rows.values, lines.order, starts)
+            except IndexError as error:
+                why = f"with tridiagonal lines, and row {blocks.first_row + error.args[0]} reaches further"
+                raise InputError(NO_GRID.format(why=why)) from None
+
+    def _free_lines(self, blocks: Blocks) -> list[tuple[int, int]]:
+        """On each axis the first and the last line with a node whose value is not simply prescribed."""
+        free = np.append(_entries_by_row(blocks.rows) > 1, False)[self.grid.table].T
+        ends = []
+        for a in range(free.ndim):
+            lines = self.grid.window(a)[free.any(axis=tuple(b for b in range(free.ndim) if b != a))]
+            low, high = int(lines.min(initial=len(self.grid.axes[a]))), int(lines.max(initial=0))
+            ends.append((blocks.comm.allreduce(low, MPI.MIN), blocks.comm.allreduce(high, MPI.MAX)))
+        return ends
+
+    def solve(self, r: Floats, z: Floats, transpose: bool, *, reverse: bool = False) -> None:
+        """One step from zero. `reverse` takes the same sweeps from the last to the first."""
+        (splitting, backward), *rest = self.stages[::-1] if reverse != transpose else self.stages
+        if transpose:
+            z[:] = r
+            splitting.solve_transpose(z, backward)
+            for splitting, backward in rest:
+                self.residual = self.residual or Residual(self.matrix)
+                splitting.solve_transpose(step := self.residual(r, z, True), backward)
+                z += step
+            return
+        splitting.sweep(r, z, backward, True)
+        b = r.copy() if self.halo else r
+        for splitting, backward in rest:
+            if self.halo:
+                terms = self.rows.ghost_values * self.halo.fetch(z)[self.rows.ghost_graph.indices]
+                b[self.rim] = r[self.rim] - np.bincount(self.rim_row, terms, len(self.rim))
+            splitting.sweep(b, z, backward, False)
+
+    def describe(self, comm: Any) -> str:
+        shape = " x ".join(str(len(axis)) for axis in self.grid.axes)
+        return f"{self.kind} sweeps {', '.join(map(str, self.directions))} on {shape} nodes"
+
+    def destroy(self) -> None:
+        for part in (self.halo, self.residual):
+            if part:
+                part.destroy()
+
+
+def _entries_by_row(rows: Rows) -> Floats:
+    own = np.bincount(rows.graph.rows(), rows.values != 0, rows.graph.size)
+    return own + np.bincount(rows.ghost_graph.rows(), rows.ghost_values != 0, rows.graph.size)
