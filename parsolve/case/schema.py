@@ -78,14 +78,14 @@ class Transport(Section, frozen=True, kw_only=True):
     boundary_penalty: Value | None = None
     quadrature: Literal["open", "closed"] = "open"
     tau: Literal["optimal", "critical"] = "optimal"  # supg's rule for its parameter
-    form: Literal["plain", "skew"] = "plain"  # nonconforming's convective term
+    form: Literal["upwind", "plain", "skew"] = "upwind"  # nonconforming's convective term
     delta: Value | None = None  # nonconforming's streamline diffusion; by default from each cell's Péclet number
     boundary: dict[str, TransportBoundary] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.degree not in (None, 1) and self.method not in ("dg", "spectral"):
             raise ValueError(f"method = '{self.method}' has degree 1; for more, use 'dg' or 'spectral'")
-        if self.method != "nonconforming" and (self.form != "plain" or self.delta is not None):
+        if self.method != "nonconforming" and (self.form != "upwind" or self.delta is not None):
             raise ValueError(f"form and delta belong to method = 'nonconforming', not '{self.method}'")
 
 

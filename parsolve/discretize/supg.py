@@ -43,7 +43,9 @@ def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
         if equation.reaction.constant != 0:
             reacting.append(np.unique(mesh.piece[samples.cells[reaction.any(axis=1), 0]]))
         source = sample(equation.source, samples)
-        centre = _centre(samples, equation.wind) if equation.wind and equation.stabilised and equation.critical else None
+        centre = (
+            _centre(samples, equation.wind) if equation.wind and equation.stabilised and equation.critical else None
+        )
         bad = assembler.add_transport(samples, diffusivity, slope, wind, reaction, source, equation.stabilised, centre)
         if bad >= 0:
             raise InputError(

@@ -27,7 +27,9 @@ def unrefine(fine: Mesh, coarse: Mesh) -> Coarsening:
     """The step back to the mesh that `fine` was refined from. Collective."""
     assert fine.lineage
     tables, rows = fine.lineage
-    numbers = np.concatenate([ownership(coarse.comm, coarse.owned)[coarse.comm.rank] + np.arange(coarse.owned), coarse.ghosts])
+    numbers = np.concatenate(
+        [ownership(coarse.comm, coarse.owned)[coarse.comm.rank] + np.arange(coarse.owned), coarse.ghosts]
+    )
     starts = offsets([len(table) for table in tables])
     which = np.searchsorted(starts, rows, side="right") - 1
     widths = np.array([table.shape[1] for table in tables])[which]
@@ -61,7 +63,10 @@ def coarsen_grid(comm: MPI.Comm, grid: Grid, lines: list[Longs]) -> Coarsening:
     picked, d = grid.select(lines), grid.dimension
     twins = picked.table[picked.table >= 0]
     # The window grows by a line each way, to hold the cells around the owned nodes and every fine node's parents.
-    pads = [(int(low > 0), int(low + size < len(axis))) for low, size, axis in zip(picked.corner, picked.table.shape[::-1], picked.axes, strict=True)]
+    pads = [
+        (int(low > 0), int(low + size < len(axis)))
+        for low, size, axis in zip(picked.corner, picked.table.shape[::-1], picked.axes, strict=True)
+    ]
     own = np.pad(picked.table >= 0, pads[::-1])
     table = np.full(own.shape, -1, np.int32)
     table[own] = np.arange(len(twins), dtype=np.int32)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,13 +12,13 @@ from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.pc.base import Option, Preconditioner
 from parsolve.pc.composed import Composed
-from parsolve.pc.hints import Hints, attach_lazily, hints_of
+from parsolve.pc.hints import Hints, attach_lazily, hints_of, hints_source
+from parsolve.pc.linegs.damping import DAMPINGS, Step, damped_copy, error_left
 from parsolve.pc.linegs.sweeps import OPTIONS, GridSweeps, grid_of
 from parsolve.pc.linelet import Linelet
 from parsolve.pc.streamline import Streamline
 
 _CHAIN_SMOOTHERS = {"streamline": Streamline, "linelet": Linelet, "composed": Composed}
-Step = Callable[[Floats, Floats, bool], None]  # as Preconditioner._solve
 
 
 @dataclass
@@ -62,6 +62,7 @@ class GMG(Preconditioner):
         "gmg_smoother": Option(None, ("linegs", *_CHAIN_SMOOTHERS)),
         **OPTIONS,
         **Composed._OPTIONS,
+        "streamline_type": replace(Composed._OPTIONS["streamline_type"], default="symmetric"),
     }
 
     def __init__(self) -> None:
@@ -126,12 +127,19 @@ class GMG(Preconditioner):
             self._numeric.callback(sweeps.destroy)
             self._summaries.append(sweeps.describe)
             return sweeps.solve, partial(sweeps.solve, reverse=True)
-        if hints_of(matrix).coordinates is None:
-            attach_lazily(matrix, lambda: hints)
         smoother = _CHAIN_SMOOTHERS[name]()
         self._numeric.callback(smoother._release)
-        smoother._analyse(matrix, options)
-        smoother._factor(matrix, options)
+        for damping in DAMPINGS[:3]:
+            split = damped_copy(matrix, damping) if damping else matrix
+            if damping:
+                self._numeric.callback(Level(split, hints).destroy)
+            if hints_source(split) is None:
+                attach_lazily(split, lambda: hints)
+            smoother._release()
+            smoother._analyse(split, options)
+            smoother._factor(split, options)
+            if error_left(matrix, smoother._solve) <= 1:
+                break
         self._summaries.append(lambda comm: "; ".join(smoother._describe(comm)))
         return smoother._solve, smoother._solve
 

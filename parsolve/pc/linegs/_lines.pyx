@@ -41,6 +41,9 @@ cdef inline double _product(const Part* part, Py_ssize_t p, const double* x) noe
 cdef class Splitting:
     """A = T + E + L: the couplings within the lines, to earlier lines, and to later ones.
 
+    `damping` moves that multiple of each row's positive entries in L onto the diagonal of T, and its negative
+    onto that of L. The sweep must then run forward.
+
     A zero pivot raises ZeroDivisionError, and a coupling that skips a node of a line IndexError, with the node.
     """
 
@@ -50,9 +53,9 @@ cdef class Splitting:
     cdef double[::1] line
     cdef list storage
 
-    def __init__(self, graph, const double[::1] values, const int[::1] order, const int[::1] starts):
+    def __init__(self, graph, const double[::1] values, const int[::1] order, const int[::1] starts, double damping):
         cdef const int[::1] indptr = graph.indptr, indices = graph.indices
-        cdef Py_ssize_t n = order.shape[0], entries = values.shape[0], number, p, k, side
+        cdef Py_ssize_t n = order.shape[0], entries = values.shape[0] + n, number, p, k, side
         self.order, self.starts = order, starts
         self.line = np.empty(np.diff(starts).max(initial=0) + 1)
         # Either part may get nearly all the entries. The pages that it leaves untouched cost nothing.
@@ -65,7 +68,7 @@ cdef class Splitting:
         cdef int[::1] place = np.empty(n, np.int32)
         cdef Part earlier = self.parts[0], later = self.parts[1]
         cdef int i, j, q, first, last, before = 0, after = 0, singular = -1, wide = -1
-        cdef double a, left, pivot, right, inverse, upper
+        cdef double a, left, pivot, right, inverse, upper, shift
         with nogil:
             for p in range(n):
                 place[order[p]] = p
@@ -98,6 +101,14 @@ cdef class Splitting:
                             right = a
                         else:
                             wide = i
+                    if damping:
+                        shift = 0
+                        for k in range(later.indptr[p], after):
+                            shift += damping * max(later.values[k] if pivot > 0 else -later.values[k], 0)
+                        if shift:
+                            shift = shift if pivot > 0 else -shift
+                            later.columns[after], later.values[after] = i, -shift
+                            after, pivot = after + 1, pivot + shift
                     earlier.indptr[p + 1], later.indptr[p + 1] = before, after
                     self.factors[p].lower = left * inverse
                     inverse = 1 / (pivot - left * upper)

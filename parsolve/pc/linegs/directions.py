@@ -84,6 +84,10 @@ class Currents:
         vector.destroy()
         A.comm.tompi4py().Allreduce(MPI.IN_PLACE, self.strength, MPI.MAX)
 
+    @property
+    def convective(self) -> bool:
+        return self.strength.max() > DIFFUSIVE
+
     def downwind(self, axis: int) -> Direction:
         return Direction(axis, 1 if self.strength[0, axis] >= (1 - 1e-6) * self.strength[1, axis] else -1)
 
@@ -101,7 +105,9 @@ class Currents:
         def crossed(axis: int) -> list[int]:  # the lines themselves take a wind of either sign
             return Direction(axis, 1).nesting(d)[:-1]
 
-        main = self.downwind(min(axes, key=lambda a: (two_way[crossed(a)].sum(), -round(peak[a] / (peak.max() or 1), 1))))
+        main = self.downwind(
+            min(axes, key=lambda a: (two_way[crossed(a)].sum(), -round(peak[a] / (peak.max() or 1), 1)))
+        )
         every = [direction for direction in NAMES.values() if direction.axis < d]
         if text != "auto":
             one_each = [self.downwind(axis) for axis in axes]
@@ -111,7 +117,7 @@ class Currents:
             return every
         plan = [main]
         for axis in axes:
-            if axis != main.axis and self._thin(Direction(axis, 1).nesting(d)[-1]):
+            if axis != main.axis and (self.convective or self._thin(Direction(axis, 1).nesting(d)[-1])):
                 plan += [self.downwind(axis), self.downwind(axis).opposite][: 1 + two_way[crossed(axis)].any()]
         return plan
 

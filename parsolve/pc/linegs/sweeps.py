@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
-from parsolve.core.errors import InputError
+from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.core.petsc import Rows
@@ -19,6 +19,7 @@ from parsolve.pc.base import Option
 from parsolve.pc.blocks import Blocks, Residual
 from parsolve.pc.hints import Hints
 from parsolve.pc.linegs._lines import Splitting
+from parsolve.pc.linegs.damping import DAMPINGS, error_left
 from parsolve.pc.linegs.directions import Currents, Direction, DirectionsOption
 
 OPTIONS = {
@@ -26,6 +27,7 @@ OPTIONS = {
     "linegs_directions": DirectionsOption("auto"),
     "linegs_order": Option("natural", ("natural", "red_black")),
 }
+REDUCTION = 0.7  # the most of a random error that a stable step leaves
 NO_GRID = (
     "linegs needs one unknown at each node of a rectangular grid, as supg and galerkin have on a mesh.box, {why}; "
     "flowmg takes any mesh and method"
@@ -64,35 +66,46 @@ class GridSweeps:
     def __init__(
         self, A: PETSc.Mat, grid: Grid, velocity: Floats | None, options: Mapping[str, Any], *, smoothing: bool = False
     ) -> None:
-        blocks, currents = Blocks(A), Currents(A, grid, velocity)
-        self.grid, self.rows, self.matrix = grid, blocks.rows, A
-        self.directions = currents.choose(options["linegs_directions"], smoothing=smoothing)
-        coloured, self.kind = options["linegs_order"] == "red_black", options["linegs_type"]
-        free = self._free_lines(blocks) if coloured else None
-        built: dict[Direction, tuple[Splitting, bool]] = {}
-        for direction in dict.fromkeys(self.directions):
-            if direction.opposite in built and not coloured:
-                built[direction] = built[direction.opposite][0], True
-                continue
-            nesting = direction.nesting(grid.dimension)
-            signs = [currents.downwind(a).sign for a in range(grid.dimension)]
-            if signs[direction.axis] != direction.sign and self.directions == currents.choose("against", smoothing=False):
-                signs = [-sign for sign in signs]
-            signs[direction.axis] = direction.sign
-            first = [ends[sign < 0] for ends, sign in zip(free, signs, strict=True)] if free else None
-            built[direction] = self._split(blocks, grid.lines(nesting, signs, first)), False
-        self.stages = [built[direction] for direction in self.directions]
+        blocks, currents, scheme = Blocks(A), Currents(A, grid, velocity), options["linegs_directions"]
+        self.matrix, self.grid, self.rows, self.kind = A, grid, blocks.rows, options["linegs_type"]
+        self.directions = currents.choose(scheme, smoothing=smoothing)
+        # Within a sweep, the axes that it leaves open follow the wind.
+        self.signs = [currents.downwind(a).sign * (-1 if scheme == "against" else 1) for a in range(grid.dimension)]
+        self.free = self._free_lines(blocks) if options["linegs_order"] == "red_black" else None
         self.halo: Halo | None = None
         self.residual: Residual | None = None
-        if blocks.comm.size > 1 and len(self.stages) > 1:
+        if blocks.comm.size > 1 and len(self.directions) > 1:
             self.halo = Halo(blocks.comm, ownership(blocks.comm, blocks.graph.size), self.rows.ghosts)
             self.rim, self.rim_row = np.unique(self.rows.ghost_graph.rows(), return_inverse=True)
+        try:
+            for damping in DAMPINGS:
+                self.damping = damping
+                self.stages = self._stages(blocks)
+                if scheme != "auto" or not currents.convective or error_left(A, self.solve) <= REDUCTION:
+                    break
+        except (InputError, BreakdownError):
+            self.destroy()
+            raise
+
+    def _stages(self, blocks: Blocks) -> list[tuple[Splitting, bool]]:
+        """Each sweep's splitting, and whether it runs backward through it."""
+        built: dict[Direction, tuple[Splitting, bool]] = {}
+        for direction in dict.fromkeys(self.directions):
+            if direction.opposite in built and not self.free and not self.damping:
+                built[direction] = built[direction.opposite][0], True
+                continue
+            signs = [-sign if direction.opposite in built else sign for sign in self.signs]
+            signs[direction.axis] = direction.sign
+            first = [ends[sign < 0] for ends, sign in zip(self.free, signs, strict=True)] if self.free else None
+            lines = self.grid.lines(direction.nesting(len(signs)), signs, first)
+            built[direction] = self._split(blocks, lines), False
+        return [built[direction] for direction in self.directions]
 
     def _split(self, blocks: Blocks, lines: Chains) -> Splitting:
         starts = lines.starts if self.kind == "line" else np.arange(len(lines.order) + 1, dtype=np.int32)
         with blocks.factoring():
             try:
-                return Splitting(blocks.graph, blocks.rows.values, lines.order, starts)
+                return Splitting(blocks.graph, blocks.rows.values, lines.order, starts, self.damping)
             except IndexError as error:
                 why = f"with tridiagonal lines, and row {blocks.first_row + error.args[0]} reaches further"
                 raise InputError(NO_GRID.format(why=why)) from None
@@ -128,7 +141,8 @@ class GridSweeps:
 
     def describe(self, comm: Any) -> str:
         shape = " x ".join(str(len(axis)) for axis in self.grid.axes)
-        return f"{self.kind} sweeps {', '.join(map(str, self.directions))} on {shape} nodes"
+        damped = f", damped by {self.damping:g}" if self.damping else ""
+        return f"{self.kind} sweeps {', '.join(map(str, self.directions))} on {shape} nodes{damped}"
 
     def destroy(self) -> None:
         for part in (self.halo, self.residual):

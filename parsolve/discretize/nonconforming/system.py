@@ -1,0 +1,207 @@
+"""The linear system, and the field and fluxes of its solution."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats, Longs
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import agreed
+from parsolve.discretize._supg import Assembler
+from parsolve.discretize.conditions import Conditions, equation_of
+from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.nonconforming.cells import Cells, basis, batches, by_edge
+from parsolve.discretize.nonconforming.jumps import TILTS, Pairs
+from parsolve.discretize.system import NodalSystem
+from parsolve.fem.broken import BrokenField
+from parsolve.fem.coefficients import FormulaWind, sample
+from parsolve.fem.quadrature import gauss_rule
+from parsolve.fem.samples import FacetSamples, facet_samples
+from parsolve.fem.sparsity import nodal_rows
+from parsolve.mesh.cells import TRIANGLE
+from parsolve.mesh.refine import edge_mesh
+from parsolve.pc.hints import Hints
+from parsolve.pc.redblack.elements import Elements
+
+_facet_midpoint = partial(gauss_rule, count=1)
+
+
+class NonconformingSystem:
+    """The Discretisation for nonconforming."""
+
+    solver_defaults: Mapping[str, Any] = {}
+
+    def __init__(self, problem: TransportProblem) -> None:
+        self.mesh = mesh = problem.mesh
+        section, scope = problem.section, problem.scope
+        if others := [block.kind.name for block in mesh.blocks if block.kind != TRIANGLE]:
+            advice = 'set mesh.box.cell = "triangle", or ' if problem.case.mesh.box and mesh.dimension == 2 else ""
+            raise InputError(
+                f"{scope.origin}method = 'nonconforming' has elements only for triangles, and the mesh has "
+                f"{others[0]} cells; {advice}use method = 'supg', which takes any mesh"
+            )
+        self.equation, self.conditions, self.edges = equation_of(problem), Conditions(problem), edge_mesh(mesh)
+        pairs = Pairs(self.edges) if section.form == "upwind" and problem.wind else None
+        self.edges = pairs.edges if pairs else self.edges
+        self.skew, self.unknowns = section.form == "skew", self.edges.blocks[0].cells
+        self.delta = None if section.delta is None else scope.parse(section.delta, "transport.delta")
+        if self.skew and self.delta is None:  # this form is consistent only if delta is continuous
+            self.delta = scope.parse(self._mean_delta(), "transport.delta")
+        rows, self.load = nodal_rows(self.edges), np.zeros(self.edges.owned)
+        self.diagonals, assembler = np.empty(self.unknowns.shape), Assembler(rows, self.load)
+        self.inflows = self._upwinded_faces() if pairs else None
+        with agreed(mesh.comm):
+            anchored = [*self._add_cells(assembler), self.conditions.anchored_pieces(_facet_midpoint)]
+            self._add_boundaries(assembler)
+            self.entry, self.prescribed = self._prescribe()
+            with np.errstate(all="ignore"):
+                if not np.isfinite(rows.values.sum() + self.load.sum()):
+                    raise InputError(f"{scope.origin}the matrix is not finite: the coefficients overflow")
+        if pairs and self.inflows is not None:
+            pairs.add(assembler, self.inflows)
+        self.conditions.require_unique(np.concatenate(anchored))
+        self.system = NodalSystem(self.edges, rows, self.entry >= 0)
+        self.matrix = self.system.matrix
+        self.rhs = self.system.right_hand_side(self.load, self.prescribed)
+
+    def _upwinded_faces(self) -> Floats:
+        """1 on each [cell, face] that has a neighbour or a prescribed value. Assembly scales it by the inflow."""
+        faces, facets = np.ones(self.unknowns.shape), self.mesh.facets
+        unknown = facets[~facets["interior"] & ~np.isin(self.conditions.holder, list(self.conditions.values))]
+        faces[unknown["cell"], unknown["face"]] = 0
+        return faces
+
+    def _mean_delta(self) -> float:
+        with agreed(self.mesh.comm):
+            own = self.mesh.blocks[0].cells[:, 0] < self.mesh.owned
+            total = sum(cells.optimal_delta()[own[span]].sum() for span, cells in batches(self.mesh, self.equation))
+        return float(self.mesh.comm.allreduce(total) / self.mesh.comm.allreduce(own.sum()))
+
+    def _deltas(self, cells: Cells) -> Floats:
+        return cells.optimal_delta() if self.delta is None else by_edge(sample(self.delta, cells.samples))
+
+    def _loads(self, cells: Cells, upwind: Floats) -> Floats:
+        """[function, cell], given delta times the slopes along the wind."""
+        source = by_edge(sample(self.equation.source, cells.samples))
+        return cells.weight * (source + np.einsum("qic,qc->ic", upwind, source))
+
+    def _add_cells(self, assembler: Assembler) -> Iterator[Longs]:
+        """Yields the connected pieces of the mesh in which there is a reaction."""
+        equation, diagonal = self.equation, (range(3), range(3))
+        for span, cells in batches(self.mesh, self.equation):
+            delta, drift, mass = self._deltas(cells), cells.along(cells.wind), cells.reaction
+            if delta.min() < 0:
+                raise InputError(f"{self.conditions.origin}transport.delta is negative; it must be 0 or more")
+            upwind, residual = drift * delta[..., None, :], drift
+            if equation.diffusivity.constant is None and self.delta is None:
+                residual = drift - cells.along(by_edge(equation.diffusivity.gradient(cells.samples.x)))
+            matrices = np.einsum("aic,ajc->ijc", cells.gradients, cells.gradients) * cells.diffusivity.sum(axis=0)
+            matrices += np.einsum("qic,qjc->ijc", upwind, residual)
+            if self.skew:
+                half = drift * ((1 - delta * cells.reaction) / 2)[:, None]
+                matrices += half - half.transpose(1, 0, 2)
+                mass = mass - self._divergence(cells, delta) / 2
+            else:
+                matrices += drift + (upwind * cells.reaction[:, None]).transpose(1, 0, 2)
+            matrices[diagonal] += mass
+            matrices *= cells.weight
+            if self.inflows is not None:
+                self.inflows[span] *= (cells.weight * -drift[diagonal].clip(max=0)).T
+                matrices += np.einsum("fi,fj,cf->ijc", TILTS, TILTS, self.inflows[span], optimize=True)
+            self.diagonals[span] = matrices[diagonal].T
+            if self.inflows is not None:  # this cancels between neighbours, and leaves each cell's part definite
+                self.diagonals[span] -= (1.5 * cells.weight * drift[diagonal] * (1 + delta * cells.reaction)).T
+            loads = by_edge(self._loads(cells, upwind))
+            assembler.add_matrices(self.unknowns[span], np.ascontiguousarray(matrices.transpose(2, 0, 1)), loads)
+            yield np.unique(self.mesh.piece[cells.samples.cells[cells.reaction.any(axis=0), 0]])
+
+    def _divergence(self, cells: Cells, delta: Floats) -> Floats:
+        """Of (1 + delta reaction) wind."""
+        assert self.delta
+        wind, x = self.equation.wind, cells.samples.x
+        if isinstance(wind, FormulaWind):
+            spreading = by_edge(sum(component.gradient(x)[a] for a, component in enumerate(wind.components)))
+        else:
+            spreading = np.einsum("aqc,aqc->c", cells.wind, cells.gradients)
+        slope = delta * by_edge(self.equation.reaction.gradient(x)) + cells.reaction * by_edge(self.delta.gradient(x))
+        return (1 + delta * cells.reaction) * spreading + (slope * cells.wind).sum(axis=0)
+
+    def _places(self, samples: FacetSamples) -> tuple[Longs, Longs]:
+        """The cell of each facet, and which of its faces that is."""
+        facets = self.mesh.facets[samples.facets]
+        return facets["cell"], facets["face"]
+
+    def _add_boundaries(self, assembler: Assembler) -> None:
+        def add(samples: FacetSamples, coefficient: Floats, supply: Floats) -> None:
+            places, length = self._places(samples), samples.measure
+            self.diagonals[places] += (coefficient * length)[:, 0]
+            assembler.add_matrices(self.unknowns[places][:, None], (coefficient * length)[:, None], supply * length)
+
+        for _, samples, supply, coefficient in self.conditions.natural_samples(_facet_midpoint):
+            add(samples, coefficient, supply)
+        for number, value in self.conditions.values.items() if self.inflows is not None else ():
+            for samples in facet_samples(self.mesh, (self.conditions.holder == number) & ~self.mesh.facets["interior"]):
+                (cell, face), values = self._places(samples), sample(value, samples)
+                tilts = (values[:, 1] - values[:, 0]) * np.sqrt(3) / 2  # from the two Gauss points
+                loads = (np.asarray(self.inflows)[cell, face] * tilts)[:, None] * TILTS[face]
+                assembler.add_matrices(self.unknowns[cell], np.zeros((len(cell), 3, 3)), loads)
+        if self.skew and self.delta and (wind := self.equation.wind):  # what integrating by parts leaves on the rim
+            for samples in facet_samples(self.mesh, ~self.mesh.facets["interior"], _facet_midpoint):
+                through = (wind.at(samples) * samples.normals).sum(axis=0)
+                weight = 1 + sample(self.delta, samples) * sample(self.equation.reaction, samples)
+                add(samples, weight * through / 2, np.zeros(through.shape))
+
+    def _prescribe(self) -> tuple[Longs, Floats]:
+        """For each owned edge the boundary entry that gives its value, or -1, and that value."""
+        entry, values = np.full(len(self.edges.points), -1), np.zeros(len(self.edges.points))
+        for number, value in self.conditions.values.items():
+            for samples in facet_samples(self.mesh, self.conditions.holder == number, _facet_midpoint):
+                edges = self.unknowns[self._places(samples)]
+                entry[edges], values[edges] = number, sample(value, samples)[:, 0]
+        return entry[: self.edges.owned], values[: self.edges.owned]
+
+    def hints(self) -> Hints:
+        velocity, owned = np.zeros(self.edges.points.shape), self.edges.owned
+        with agreed(self.mesh.comm):
+            for span, cells in batches(self.mesh, self.equation):
+                velocity[self.unknowns[span]] = cells.wind.T
+        return Hints(self.edges.points[:owned], velocity[:owned], extras={"elements": self._elements})
+
+    def _elements(self) -> Elements:
+        low, high = self.mesh.bounds()
+        size = float((high - low).max())
+        loads, slowest = np.empty(self.unknowns.shape), np.empty(len(self.unknowns))
+        for span, cells in batches(self.mesh, self.equation):
+            loads[span] = self._loads(cells, cells.along(cells.wind) * self._deltas(cells)[..., None, :]).T
+            rate = abs(cells.reaction) + np.hypot(*cells.wind) * np.pi / size + cells.diffusivity * 20 / size**2
+            slowest[span] = cells.weight * rate.mean(axis=0)
+        # About the geometric mean of the extreme eigenvalues, and enough to outweigh the jumps, which lie in no cell.
+        shifts = 2 * np.sqrt(slowest * abs(self.diagonals).sum(axis=1))
+        shifts = shifts if self.inflows is None else np.hypot(shifts, 3 * self.inflows.sum(axis=1))
+        own = self.mesh.blocks[0].cells[:, 0] < self.mesh.owned
+        return Elements(
+            self.unknowns[own], self.edges.ghosts, self.entry >= 0, self.diagonals[own], loads[own], shifts[own]
+        )
+
+    def field(self, x: PETSc.Vec) -> BrokenField:
+        self.values = self.system.field(x, self.prescribed)
+        own = self.unknowns[self.mesh.blocks[0].cells[:, 0] < self.mesh.owned]
+        return BrokenField(self.mesh, [self.values[own]], basis, np.array([0.0, 1.0]), error_points=4)
+
+    def fluxes(self, field: BrokenField) -> dict[str, float]:
+        """On a value boundary the flux is the residual of the uncut equations, so that the fluxes balance."""
+        dirichlet, count = self.system.dirichlet, len(self.conditions.names)
+        totals = np.bincount(self.entry[dirichlet.nodes], dirichlet.reactions(self.load, self.values), count)
+        totals = totals.astype(float)
+        for number, samples, supply, coefficient in self.conditions.natural_samples(_facet_midpoint):
+            edges = self.unknowns[self._places(samples)]
+            flux = (supply - coefficient * self.values[edges, None]) * samples.measure
+            totals[number] += flux[edges < self.edges.owned].sum()
+        return self.conditions.named_fluxes(totals)
+
+    def destroy(self) -> None:
+        self.rhs.destroy()
+        self.system.destroy()
