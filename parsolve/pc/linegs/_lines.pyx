@@ -122,7 +122,7 @@ cdef class Splitting:
             raise ZeroDivisionError(singular)
 
     cdef inline void _sweep(self, const double* b, double* x, bint backward, bint fresh) noexcept nogil:
-        cdef Py_ssize_t count = self.starts.shape[0] - 1, turn, number, first, last, p
+        cdef Py_ssize_t count = self.starts.shape[0] - 1, turn, number, first, last, p, q, ahead
         cdef Part visited = self.parts[backward], waiting = self.parts[not backward]
         cdef const Factor* factors = self.factors
         cdef const int* order = &self.order[0]
@@ -137,10 +137,19 @@ cdef class Splitting:
                     total -= _product(&waiting, p, x)
                 y = total - factors[p].lower * y
                 line[p - first] = y * factors[p].inverse
-            y = 0
+            # Each step back waits for the last, which leaves memory idle. So it fetches the coming lines meanwhile.
+            y, ahead = 0, first - last if backward else last - first
+            if first + 2 * ahead < 0 or last + 2 * ahead > self.order.shape[0]:
+                ahead = 0
             for p in range(last - 1, first - 1, -1):
                 y = line[p - first] - factors[p].upper * y
                 x[order[p]] = y
+                q = first + last - 1 - p + ahead
+                __builtin_prefetch(&b[order[q]])
+                __builtin_prefetch(&x[order[q + ahead]])
+                if p & 1:
+                    __builtin_prefetch(&factors[q])
+                    __builtin_prefetch(&visited.values[visited.indptr[q]])
 
     def sweep(self, const double[::1] b, double[::1] x, bint backward, bint fresh):
         """Relax A x = b line by line. If `fresh`, x counts as zero and need not be."""

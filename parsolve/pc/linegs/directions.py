@@ -14,7 +14,7 @@ from parsolve.pc.base import Option
 
 SAMPLES = 33  # grid lines of each axis at which the wind is read
 STRETCHED = 3.0  # the ratio of a cell's sides from which lines must run along the shorter
-DIFFUSIVE = 0.3  # the share of convection in a row below which a smoother need not follow the wind
+DIFFUSIVE = 0.4  # the share of convection in a row below which a smoother need not follow the wind
 
 
 class Direction(NamedTuple):
@@ -105,9 +105,9 @@ class Currents:
         def crossed(axis: int) -> list[int]:  # the lines themselves take a wind of either sign
             return Direction(axis, 1).nesting(d)[:-1]
 
-        main = self.downwind(
-            min(axes, key=lambda a: (two_way[crossed(a)].sum(), -round(peak[a] / (peak.max() or 1), 1)))
-        )
+        # Ties go to lines along x, which are the fastest. So does a wind too weak to matter to a smoother.
+        rank = np.round(peak / (peak.max() or 1), 1) * (self.convective or not smoothing)
+        main = self.downwind(min(axes, key=lambda a: (two_way[crossed(a)].sum(), -rank[a])))
         every = [direction for direction in NAMES.values() if direction.axis < d]
         if text != "auto":
             one_each = [self.downwind(axis) for axis in axes]
