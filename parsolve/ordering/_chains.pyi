@@ -2,7 +2,15 @@ from parsolve.core.arrays import Floats, Ints, Mask
 
 def seed_keys(velocity: Floats, side: Mask) -> Ints: ...
 def follow_wind(
-    indptr: Ints, indices: Ints, x: Floats, wind: Floats, side: Mask, seeds: Ints, taken: Mask, min_cosine: float
+    indptr: Ints,
+    indices: Ints,
+    x: Floats,
+    wind: Floats,
+    side: Mask,
+    seeds: Ints,
+    taken: Mask,
+    min_cosine: float,
+    ways: int,
 ) -> tuple[Ints, Ints]: ...
 def squared_edge_range(indptr: Ints, indices: Ints, x: Floats, ends: Floats) -> tuple[Floats, Floats]: ...
 def follow_short_edges(indptr: Ints, indices: Ints, x: Floats, limit: Floats, seeds: Ints) -> tuple[Ints, Ints]: ...

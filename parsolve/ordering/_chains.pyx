@@ -66,7 +66,7 @@ cdef inline int _next_along_wind(
 
 def follow_wind(
     const int[::1] indptr, const int[::1] indices, const double[:, ::1] x, const double[:, ::1] wind,
-    const uint8_t[::1] side, const int[::1] seeds, uint8_t[::1] taken, double min_cosine,
+    const uint8_t[::1] side, const int[::1] seeds, uint8_t[::1] taken, double min_cosine, int ways,
 ):
     cdef int n = seeds.shape[0], d = x.shape[1], size = 0, count = 0, s, i, way
     order_array, starts_array = np.empty(n, np.int32), np.zeros(n + 1, np.int32)
@@ -79,7 +79,7 @@ def follow_wind(
             taken[seeds[s]] = 1
             order[size] = seeds[s]
             size += 1
-            for way in range(2):
+            for way in range(ways):
                 i, sign = seeds[s], 1 - 2 * way
                 while True:
                     if d == 2:
@@ -93,7 +93,8 @@ def follow_wind(
                     size += 1
                     if side[i] == (INFLOW if way else OUTFLOW):
                         break
-                _reverse(&order[0], starts[count], size)
+                if ways == 2:
+                    _reverse(&order[0], starts[count], size)
             count += 1
             starts[count] = size
     return order_array[:size], starts_array[: count + 1].copy()

@@ -18,14 +18,15 @@ def streamline_linelets(
     sides: Mask | None = None,
     skip: Mask | None = None,
     min_cosine: float = 0.4,
+    upstream: bool = True,
 ) -> Chains:
     """Put every node that `skip` leaves into a chain, numbered from its upstream end.
 
     `sides` holds INFLOW, INTERIOR or OUTFLOW for each node. Seeds are taken in that order, slowest first.
-    A chain grows both ways, to the free neighbour best aligned with the wind, while the cosine of the
-    angle exceeds `min_cosine`.
+    A chain grows downstream and then, if asked, upstream: to the free neighbour best aligned with the wind,
+    while the cosine of the angle exceeds `min_cosine`.
     """
     side = np.full(graph.size, INTERIOR, np.uint8) if sides is None else sides.astype(np.uint8)
     taken = np.zeros(graph.size, np.uint8) if skip is None else skip.astype(np.uint8)
     seeds = stable_order(_chains.seed_keys(velocity, side))
-    return Chains(*_chains.follow_wind(*graph, coordinates, velocity, side, seeds, taken, min_cosine))
+    return Chains(*_chains.follow_wind(*graph, coordinates, velocity, side, seeds, taken, min_cosine, 1 + upstream))

@@ -21,6 +21,7 @@ OPTIONS = {
     "streamline_type": Option("gs", ("gs", "symmetric", "bidiagonal")),
     "streamline_order": Option(None, ("angle", "downwind")),
     "streamline_min_cosine": Option(0.4, low=-1, high=1),
+    "streamline_growth": Option("both", ("both", "downstream")),
     "streamline_sweeps": Option(1, low=1, high=1000),
 }
 
@@ -40,9 +41,9 @@ class Sweeps:
                     "parsolve.attach(A, coordinates=..., velocity=...), or use -pc_streamline_order downwind"
                 )
         if hints.coordinates is not None and hints.velocity is not None and options["streamline_order"] != "downwind":
-            cosine = options["streamline_min_cosine"]
+            rule = {"min_cosine": options["streamline_min_cosine"], "upstream": options["streamline_growth"] == "both"}
             self.chains = streamline_linelets(
-                blocks.graph, hints.coordinates, hints.velocity, sides=hints.sides, skip=skip, min_cosine=cosine
+                blocks.graph, hints.coordinates, hints.velocity, sides=hints.sides, skip=skip, **rule
             )
         self.residual = Residual(A) if self.count > 1 else None
 
@@ -94,6 +95,7 @@ class Streamline(Preconditioner):
     ``-pc_streamline_type``: ``gs`` is M = D + L, ``symmetric`` is (D + L) D⁻¹ (D + U), and ``bidiagonal`` keeps
     of L only each node's predecessor. ``-pc_streamline_order``: ``angle`` follows the attached velocity within
     ``-pc_streamline_min_cosine``, and is the default where there is one; ``downwind`` needs only the matrix.
+    ``-pc_streamline_growth downstream`` lets a linelet grow from its seed only with the wind.
     ``-pc_streamline_sweeps`` repeats the step on the residual of the whole matrix.
     """
 
