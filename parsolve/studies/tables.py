@@ -1,6 +1,6 @@
 """A paper's table, with the published figures beside the computed ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Protocol, cast
@@ -8,6 +8,10 @@ from typing import Protocol, cast
 from mpi4py import MPI
 
 PAPERS = ("linelets", "schwarz", "spectral", "multigrid", "redblack")  # modules of parsolve.studies.papers
+LEGEND = (
+    "Entries read published / computed. A figure in brackets stands in for a published one that is wrong or "
+    "missing, and NC means not converged."
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,16 @@ class Entry:
         return f"{published}{corrected} / {computed} {'ok' if self.agrees else 'DIFFERS'}"
 
 
+class Claim(Entry):
+    """Whether something that the paper states in words comes out."""
+
+    def __init__(self, holds: bool) -> None:
+        super().__init__(float(holds), 1.0)
+
+    def __str__(self) -> str:
+        return "ok" if self.agrees else "DIFFERS"
+
+
 @dataclass(frozen=True)
 class Table:
     title: str
@@ -55,6 +69,12 @@ class Paper(Protocol):
 
     def tables(self, comm: MPI.Comm, *, quick: bool) -> Iterator[Table]:
         """Collective. `quick` keeps to the smallest meshes."""
+
+
+def agreement(tables: Iterable[Table]) -> tuple[int, int]:
+    """How many entries agree, and how many have something to be compared with."""
+    verdicts = [bool(entry.agrees) for table in tables for entry in table.entries() if entry.agrees is not None]
+    return sum(verdicts), len(verdicts)
 
 
 def paper(name: str) -> Paper:

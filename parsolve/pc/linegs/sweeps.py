@@ -20,7 +20,7 @@ from parsolve.pc.blocks import Blocks, Residual
 from parsolve.pc.hints import Hints
 from parsolve.pc.linegs._lines import Splitting
 from parsolve.pc.linegs.damping import DAMPINGS, error_left
-from parsolve.pc.linegs.directions import Currents, Direction, DirectionsOption
+from parsolve.pc.linegs.directions import SCHEMES, Currents, Direction, DirectionsOption
 
 OPTIONS = {
     "linegs_type": Option("line", ("line", "point")),
@@ -69,8 +69,9 @@ class GridSweeps:
         blocks, currents, scheme = Blocks(A), Currents(A, grid, velocity), options["linegs_directions"]
         self.matrix, self.grid, self.rows, self.kind = A, grid, blocks.rows, options["linegs_type"]
         self.directions = currents.choose(scheme, smoothing=smoothing)
-        # Within a sweep, the axes that it leaves open follow the wind.
-        self.signs = [currents.downwind(a).sign * (-1 if scheme == "against" else 1) for a in range(grid.dimension)]
+        # Under a scheme, the axes that a sweep leaves open follow the wind. Otherwise they run as the sweep does.
+        sense = -1 if scheme == "against" else 1
+        self.signs = [sense * currents.downwind(a).sign for a in range(grid.dimension)] if scheme in SCHEMES else None
         self.free = self._free_lines(blocks) if options["linegs_order"] == "red_black" else None
         self.halo: Halo | None = None
         self.residual: Residual | None = None
@@ -94,7 +95,9 @@ class GridSweeps:
             if direction.opposite in built and not self.free and not self.damping:
                 built[direction] = built[direction.opposite][0], True
                 continue
-            signs = [-sign if direction.opposite in built else sign for sign in self.signs]
+            signs = [direction.sign] * self.grid.dimension
+            if self.signs:
+                signs = [-sign if direction.opposite in built else sign for sign in self.signs]
             signs[direction.axis] = direction.sign
             first = [ends[sign < 0] for ends, sign in zip(self.free, signs, strict=True)] if self.free else None
             lines = self.grid.lines(direction.nesting(len(signs)), signs, first)
