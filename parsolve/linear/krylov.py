@@ -193,7 +193,7 @@ class Krylov:
         ksp = self.ksp
         for restart in range(MAX_RESTARTS + 1):
             ksp.setInitialGuessNonzero(restart > 0)
-            ksp.solve(b, x)
+            (self._solve_and_unwind if ksp.getType() == "bcgsl" else ksp.solve)(b, x)
             outcome.iterations += ksp.getIterationNumber()
             reason = ksp.getConvergedReason()
             if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
@@ -213,6 +213,18 @@ class Krylov:
                 0.5 * target / outcome.residual, 1e-4 if ksp.getPCSide() == 0 else 0.5
             )
             ksp.setTolerances(rtol=tighter, max_it=limit - outcome.iterations)
+
+    def _solve_and_unwind(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """In some versions of PETSc, BiCGSTAB(l) omits the last application of a right preconditioner."""
+        unwound, step, change = x.copy(), x.duplicate(), x.duplicate()
+        self.ksp.solve(b, x)
+        step.waxpy(-1, unwound, x)
+        self.ksp.pc.apply(step, change)
+        unwound.axpy(1, change)
+        if relative_residual(self.matrix, b, unwound) < relative_residual(self.matrix, b, x):
+            unwound.copy(x)
+        for vector in (unwound, step, change):
+            vector.destroy()
 
     def destroy(self) -> None:
         self.ksp.destroy()
