@@ -29,8 +29,8 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
     console.say(fill(LEGEND, WIDTH))
     papers = {name: _reproduce(console, comm, name, folder, arguments.quick) for name in names}
     console.say()
-    rows = [(name, f"{part['agree']} of {part['compared']}", ", ".join(part["plots"])) for name, part in papers.items()]
-    console.table(rows, header=("paper", "entries that agree", "convergence plots"))
+    rows = [(name, f"{part['agree']} of {part['compared']}", str(len(part["plots"]))) for name, part in papers.items()]
+    console.table(rows, header=("paper", "entries that agree", f"plots in {folder.resolve()}"))
     if arguments.report:
         report = {"format": REPORT_FORMAT, "ranks": comm.size, "papers": papers}
         on_root(comm, lambda: write_report(Path(arguments.report), report))

@@ -114,10 +114,10 @@ class GMG(Preconditioner):
         if mumps:
             coarse.pc.setFactorSolverType("mumps")
         cycle.setFromOptions()
+        if cycle.getType() != "mg" or cycle.getMGLevels() != len(matrices):
+            raise InputError(f"gmg's inner PC stays a PCMG, and its levels are set with -{self._prefix}pc_gmg_levels")
         cycle.setUp()
         self._sizes = [matrix.getSize()[0] for matrix in matrices]
-        if cycle.getMGLevels() != len(matrices):
-            raise InputError(f"set the number of levels with -{self._prefix}pc_gmg_levels")
 
     def _steps(self, matrix: PETSc.Mat, hints: Hints, options: Mapping[str, Any]) -> tuple[Step, Step]:
         """The smoothing before the coarse correction, and after it."""
@@ -145,6 +145,10 @@ class GMG(Preconditioner):
 
     def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
         x, y = self._vectors
+        for number in range(
+            1, len(self._levels)
+        ):  # the transpose ends with this smoother, and PCMG would start it at 0
+            self._cycle.getMGSmootherDown(number).setInitialGuessNonzero(transpose)
         x.placeArray(r)
         y.placeArray(z)
         try:

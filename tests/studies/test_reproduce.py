@@ -1,0 +1,74 @@
+import pytest
+from mpi4py import MPI
+from support import command, quiet_case, report_of
+
+import parsolve
+from parsolve.studies.tables import Claim, Entry, agreement, paper
+
+
+@pytest.mark.parametrize(("name", "quick", "compared"), [("multigrid", False, 114), ("redblack", True, 16)])
+def test_every_figure_agrees(name, quick, compared):
+    assert agreement(paper(name).tables(MPI.COMM_WORLD, quick=quick)) == (compared, compared)
+
+
+def test_the_thesis_tables_agree_or_say_why():
+    tables = list(paper("linelets").tables(MPI.COMM_WORLD, quick=True))
+    for table in tables:
+        agree, compared = agreement([table])
+        assert compared and (agree == compared or "differ" in table.note), table.title
+        if "condition number" in table.title or "solver" in table.title:
+            assert agree == compared
+    swirl = next(table for table in tables if "BiCGSTAB" in table.title)
+    jacobi, bidiagonal, sweep = (row[3].computed for row in swirl.rows)
+    assert sweep < bidiagonal and jacobi > 3 * sweep and jacobi > 2.5 * bidiagonal
+
+
+@pytest.mark.parametrize(
+    ("problem", "probes", "stabilised", "galerkin"),
+    [
+        (1, (-0.5, 0.5), (-1, 1), (-1.7160, 1.7160)),
+        (2, (1, 1), (0, 1.01773), (0, 1.0222)),
+        (3, (0.80131, 1), (-0.00416, 1.04699), (-0.0059, 2.2352)),
+        (4, (0.25034, 0.25420), (0, 1), (0, 1.0316)),
+    ],
+)
+def test_the_reference_problems(problem, probes, stabilised, galerkin):
+    for method, extremes in (("galerkin", galerkin), ("supg", stabilised)):
+        case = quiet_case(f"elman-{problem}", "mesh.box.cells=[32,32]", f"transport.method={method}")
+        report = parsolve.solve(case).report["transport"]
+        assert (report["min"], report["max"]) == pytest.approx(extremes, abs=1e-4)
+    assert report["probes"] == pytest.approx(probes, abs=1e-4)
+
+
+def test_a_graded_box_resolves_the_outflow_layer():
+    uniform, graded = (
+        parsolve.solve(quiet_case("elman-1", "transport.method=galerkin", f"mesh.box.grading=[1, {grading}]")).report
+        for grading in (1, 0.005)
+    )
+    assert graded["transport"]["error"]["max"] < 0.01 < 0.3 < uniform["transport"]["error"]["max"]
+
+
+def test_entries_show_their_verdict():
+    entries = Entry(4, 3, 1), Entry(5, 3, 1), Entry(None, 3), Entry(3.3, 3.2, 0.01, 3.3), Entry(7), Claim(False)
+    shown = ["3 / 4 ok", "3 / 5 DIFFERS", "3 / NC DIFFERS", "3.2 (3.3) / 3.3 ok", "7", "DIFFERS"]
+    assert list(map(str, entries)) == shown
+
+
+def test_the_command_reports_and_draws_on_several_ranks(tmp_path):
+    report = report_of(
+        "reproduce", "redblack", "--quick", "--output", "plots", "-pc_type", "none", ranks=2, cwd=tmp_path
+    )
+    section = report["papers"]["redblack"]
+    assert section["agree"] == section["compared"] == 16
+    entry = section["tables"][0]["rows"][0][1]
+    assert (entry["published"], entry["computed"], entry["agrees"]) == (30, 30, True)
+    assert (tmp_path / section["plots"][0]).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"), [(["multigird"], "did you mean 'multigrid'"), (["--output", "f"], "folder")]
+)
+def test_bad_input_is_refused(tmp_path, words, message):
+    (tmp_path / "f").touch()
+    done = command("reproduce", *words, cwd=tmp_path)
+    assert done.returncode == 2 and message in done.stderr
