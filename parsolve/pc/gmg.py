@@ -145,9 +145,8 @@ class GMG(Preconditioner):
 
     def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
         x, y = self._vectors
-        for number in range(
-            1, len(self._levels)
-        ):  # the transpose ends with this smoother, and PCMG would start it at 0
+        # The transpose ends with the first smoother, which PCMG would start from zero.
+        for number in range(1, len(self._levels)):
             self._cycle.getMGSmootherDown(number).setInitialGuessNonzero(transpose)
         x.placeArray(r)
         y.placeArray(z)

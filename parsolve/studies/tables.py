@@ -1,6 +1,6 @@
 """A paper's table, with the published figures beside the computed ones."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Protocol, cast
@@ -57,7 +57,7 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[Entry | str]]
     note: str = ""  # settings, errata, and the cause of any difference
-    histories: dict[str, Sequence[float]] = field(default_factory=dict)  # residual by iteration, for a plot
+    histories: Mapping[str, Sequence[float]] = field(default_factory=dict)  # residual by iteration, for a plot
 
     def entries(self) -> list[Entry]:
         return [cell for row in self.rows for cell in row if isinstance(cell, Entry)]

@@ -17,7 +17,8 @@ def on_file(file, refine=0, **transport):
 
 
 def manufactured(file, diffusivity, reaction, **more):
-    source = f"2 * pi**2 * {diffusivity} * sin(pi*x) * sin(pi*y) + {reaction} * ({U}) + (1 + y) * {SLOPES[0]} - x * {SLOPES[1]}"
+    source = f"2 * pi**2 * {diffusivity} * sin(pi*x) * sin(pi*y) + {reaction} * ({U})"
+    source += f" + (1 + y) * {SLOPES[0]} - x * {SLOPES[1]}"
     terms = {
         "diffusivity": diffusivity,
         "velocity": ["1 + y", "-x"],

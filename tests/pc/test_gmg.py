@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -89,7 +91,7 @@ def test_interpolation_reproduces_a_linear_function(cells):
     case = box_case(cells, box={"grading": [5, 0.3, 1][: len(cells)]}, diffusivity=1, reaction=1, boundary={})
     with assembled(case) as system:
         levels = hints_of(system.matrix).extras["hierarchy"](None)
-        for fine, coarse in zip(levels, levels[1:], strict=False):
+        for fine, coarse in pairwise(levels):
             x, y = fine.interpolation.createVecs()
             x.array[:] = 1 + coarse.hints.coordinates @ [2, -3, 5][: len(cells)]
             fine.interpolation.mult(x, y)
@@ -155,6 +157,12 @@ def test_boundaries_that_coarse_grids_do_not_resolve(boundary):
 )
 def test_hard_cases(name, setting, most):
     assert steps(builtin(name, setting)) <= most
+
+
+def test_a_wind_that_is_computed_on_the_box():
+    ends = {"left": {"type": "inlet"}, "top": {"type": "outlet"}}
+    case = box_case([90, 70], diffusivity=2e-3, velocity="flow", boundary={"left": {"value": "y"}}, solver=GMG)
+    assert on_ranks(2, steps, case | {"flow": {"model": "potential", "boundary": ends}}) <= 12
 
 
 def test_what_it_cannot_take_is_refused_with_a_way_out(tmp_path):

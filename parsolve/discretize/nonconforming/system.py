@@ -123,7 +123,7 @@ class NonconformingSystem:
         assert self.delta
         wind, x = self.equation.wind, cells.samples.x
         if isinstance(wind, FormulaWind):
-            spreading = by_edge(sum(component.gradient(x)[a] for a, component in enumerate(wind.components)))
+            spreading = by_edge(wind.components[0].gradient(x)[0] + wind.components[1].gradient(x)[1])
         else:
             spreading = np.einsum("aqc,aqc->c", cells.wind, cells.gradients)
         slope = delta * by_edge(self.equation.reaction.gradient(x)) + cells.reaction * by_edge(self.delta.gradient(x))

@@ -22,19 +22,31 @@ cdef struct Factor:  # a row of T = (I + L) D (I + U)
     double lower, inverse, upper
 
 
+cdef inline double _three(const double* a, const int* j, const double* x) noexcept nogil:
+    return a[0] * x[j[0]] + a[1] * x[j[1]] + a[2] * x[j[2]]
+
+
 cdef inline double _product(const Part* part, Py_ssize_t p, const double* x) noexcept nogil:
-    cdef Py_ssize_t k, first = part.indptr[p], last = part.indptr[p + 1]
+    cdef Py_ssize_t k, first = part.indptr[p], count = part.indptr[p + 1] - first
     cdef const int* j = part.columns + first
     cdef const double* a = part.values + first
-    cdef double even = 0, odd = 0
-    if last - first == 3:  # a nine-point stencil
-        return a[0] * x[j[0]] + a[1] * x[j[1]] + a[2] * x[j[2]]
-    for k in range(0, last - first - 1, 2):
-        even += a[k] * x[j[k]]
-        odd += a[k + 1] * x[j[k + 1]]
-    if (last - first) & 1:
-        even += part.values[last - 1] * x[part.columns[last - 1]]
-    return even + odd
+    cdef double total = 0
+    if count == 3:  # quadrilaterals
+        return _three(a, j, x)
+    if count == 12:  # hexahedra
+        return (_three(a, j, x) + _three(a + 3, j + 3, x)) + (_three(a + 6, j + 6, x) + _three(a + 9, j + 9, x))
+    for k in range(0, count - 1, 2):
+        total += a[k] * x[j[k]] + a[k + 1] * x[j[k + 1]]
+    if count & 1:
+        total += a[count - 1] * x[j[count - 1]]
+    return total
+
+
+cdef inline void _fetch(const Part* part, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t first = part.indptr[p]
+    __builtin_prefetch(&part.columns[first])
+    __builtin_prefetch(&part.values[first])
+    __builtin_prefetch(&part.values[(first + part.indptr[p + 1]) >> 1])
 
 
 @cython.final
@@ -131,25 +143,26 @@ cdef class Splitting:
         for turn in range(count):
             number = count - 1 - turn if backward else turn
             first, last, y = self.starts[number], self.starts[number + 1], 0
+            ahead = first - last if backward else last - first
+            if first + 2 * ahead < 0 or last + 2 * ahead > self.order.shape[0]:
+                ahead = 0
             for p in range(first, last):
                 total = b[order[p]] - _product(&visited, p, x)
                 if not fresh:
+                    _fetch(&waiting, p + ahead)
                     total -= _product(&waiting, p, x)
                 y = total - factors[p].lower * y
                 line[p - first] = y * factors[p].inverse
             # Each step back waits for the last, which leaves memory idle. So it fetches the coming lines meanwhile.
-            y, ahead = 0, first - last if backward else last - first
-            if first + 2 * ahead < 0 or last + 2 * ahead > self.order.shape[0]:
-                ahead = 0
+            y = 0
             for p in range(last - 1, first - 1, -1):
                 y = line[p - first] - factors[p].upper * y
                 x[order[p]] = y
                 q = first + last - 1 - p + ahead
                 __builtin_prefetch(&b[order[q]])
                 __builtin_prefetch(&x[order[q + ahead]])
-                if p & 1:
-                    __builtin_prefetch(&factors[q])
-                    __builtin_prefetch(&visited.values[visited.indptr[q]])
+                __builtin_prefetch(&factors[q])
+                _fetch(&visited, q)
 
     def sweep(self, const double[::1] b, double[::1] x, bint backward, bint fresh):
         """Relax A x = b line by line. If `fresh`, x counts as zero and need not be."""

@@ -35,7 +35,11 @@ Rows = list[list[Entry | str]]
 JACOBI, SWEEP = {"pc_type": "jacobi"}, {"pc_type": "streamline"}
 # The swirl and the sphere come before the thesis improves on algorithm 4.1.
 PRINTED = SWEEP | {"pc_streamline_growth": "downstream", "pc_streamline_min_cosine": 0}
-SWEEPS = {"Jacobi": JACOBI, "bidiagonal": PRINTED | {"pc_streamline_type": "bidiagonal"}, "Gauss-Seidel": PRINTED}
+SWEEPS: dict[str, Any] = {
+    "Jacobi": JACOBI,
+    "bidiagonal": PRINTED | {"pc_streamline_type": "bidiagonal"},
+    "Gauss-Seidel": PRINTED,
+}
 COMPOSITIONS = {
     "Jacobi": JACOBI,
     "anisotropy linelet": {"pc_type": "linelet"},
@@ -163,7 +167,8 @@ def conditioning(quick: bool) -> Iterator[Table]:
         "Figure 4.12: condition number on the swirl",
         ["triangles", "rule", *methods, "both sweeps lower it"],
         rows,
-        "The ratio of the extreme eigenvalues' moduli. The thesis has only a plot, in which the sweeps gain a factor of about 10.",
+        "The ratio of the extreme eigenvalues' moduli. The thesis has only a plot, in which the sweeps gain a "
+        "factor of about 10.",
     )
 
 
@@ -254,7 +259,7 @@ def partitions(quick: bool) -> Iterator[Table]:
 
 
 def cosines(quick: bool) -> Iterator[Table]:
-    methods = {"Jacobi": JACOBI, "mesh order": {"pc_type": "sor", "pc_sor_forward": True}}
+    methods: dict[str, Any] = {"Jacobi": JACOBI, "mesh order": {"pc_type": "sor", "pc_sor_forward": True}}
     methods |= {f"cosine {cosine}": SWEEP | {"pc_streamline_min_cosine": cosine} for cosine in (0.2, 0.4, 0.6, 0.8)}
     rows: Rows = []
     for peclet in (500, 5000)[: 1 if quick else None]:
@@ -273,8 +278,8 @@ def cosines(quick: bool) -> Iterator[Table]:
         rows,
         f"Iterations of GMRES(10) to 1e-12. The thesis gives the gain as 2.5 to 3. {GAINS} {POTENTIAL} "
         "The results differ with the wind: this one slips along the wall, so convection dominates even in the thin "
-        f"cells there. At the higher Péclet number most runs stagnate under so short a restart; NC is above {LIMIT} "
-        "iterations.",
+        f"cells there. At the higher Péclet number most runs stagnate under so short a restart, though "
+        f"GMRES(100) converges. NC is above {LIMIT} iterations.",
         _histories(outcomes),
     )
 
@@ -314,7 +319,7 @@ def compositions(quick: bool) -> Iterator[Table]:
         for row, holds in zip(claims, verdicts, strict=True):
             row.append(Claim(holds))
     note = (
-        "The aerofoil differs: in a wind that slips along the wall the anisotropy linelets gain almost nothing, so adding "
-        "them to the sweep, or giving them its nodes, only dilutes it."
+        "The aerofoil differs: in a wind that slips along the wall the anisotropy linelets gain almost nothing, so "
+        "adding them to the sweep, or giving them its nodes, only dilutes it."
     )
     yield Table("Section 5.3: conclusions on the compositions", ["claim", "plate", "aerofoil"], claims, note)

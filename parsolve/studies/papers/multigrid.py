@@ -70,7 +70,7 @@ PRECONDITIONERS = {  # GMRES steps, and BiCGSTAB(2) cycles where those do not de
     "ILU(0)": ({"pc_type": "ilu"}, (6, 6, 8, 21), (2, 2, 3, 8)),
     "V-cycle": (None, (3, 3, 6, 5), (1, 1, 2, 2)),
 }
-FULL_GMRES = {"ksp_gmres_restart": 400, "ksp_gmres_cgs_refinement_type": "refine_always"}
+FULL_GMRES: dict[str, Any] = {"ksp_gmres_restart": 400, "ksp_gmres_cgs_refinement_type": "refine_always"}
 
 
 def tables(comm: MPI.Comm, *, quick: bool) -> Iterator[Table]:

@@ -82,7 +82,8 @@ def iterations(quick: bool) -> Iterator[Table]:
 
 
 def errors(quick: bool) -> Iterator[Table]:
-    u, rows = "sin(pi*x) * sin(pi*y)", []
+    rows: list[list[Entry | str]] = []
+    u = "sin(pi*x) * sin(pi*y)"
     for row, n in enumerate(SIZES[: 2 if quick else None]):
         entries = []
         for (form, reaction), expected in ERRORS.items():
