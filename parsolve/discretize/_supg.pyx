@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport exp, fabs
 
-from parsolve.fem._mapping cimport MAX_NODES, find_entry, load_corners, real_gradients
+from parsolve.fem._mapping cimport MAX_NODES, add_multiple, find_entry, find_four, load_corners, real_gradients
 
 
 cdef inline double _upwinding(double peclet) noexcept nogil:
@@ -40,28 +40,35 @@ cdef class Assembler:
         self.ghost_indptr, self.ghost_indices = rows.ghost_graph
         self.values, self.ghost_values, self.load, self.owned = rows.values, rows.ghost_values, load, len(load)
 
-    cdef inline void _add(self, int size, const int* nodes, const double* matrix, const double* vector) noexcept nogil:
-        cdef int i, j, row, column, place
+    cdef inline void _add(
+        self, int size, int stride, const int* nodes, const double* matrix, const double* vector
+    ) noexcept nogil:
+        cdef int i, j, row, place
+        cdef int columns[MAX_NODES]
+        cdef int places[MAX_NODES]
+        for j in range(MAX_NODES):
+            columns[j] = nodes[j] if j < size else 0
         for i in range(size):
             row = nodes[i]
             if row >= self.owned:
                 continue
             self.load[row] += vector[i]
+            for j in range(0, size, 4):
+                find_four(&self.indices[0], self.indptr[row], self.indptr[row + 1], columns + j, places + j)
             for j in range(size):
-                column = nodes[j]
-                if column < self.owned:
-                    place = find_entry(&self.indices[0], self.indptr[row], self.indptr[row + 1], column)
-                    self.values[place] += matrix[i * size + j]
+                if nodes[j] < self.owned:
+                    self.values[places[j]] += matrix[i * stride + j]
                 else:
-                    column -= self.owned
-                    place = find_entry(&self.ghost_indices[0], self.ghost_indptr[row], self.ghost_indptr[row + 1], column)
-                    self.ghost_values[place] += matrix[i * size + j]
+                    place = find_entry(
+                        &self.ghost_indices[0], self.ghost_indptr[row], self.ghost_indptr[row + 1], nodes[j] - self.owned
+                    )
+                    self.ghost_values[place] += matrix[i * stride + j]
 
     def add_matrices(self, const int[:, ::1] nodes, const double[:, :, ::1] matrices, const double[:, ::1] vectors):
         cdef Py_ssize_t c
         with nogil:
             for c in range(nodes.shape[0]):
-                self._add(nodes.shape[1], &nodes[c, 0], &matrices[c, 0, 0], &vectors[c, 0])
+                self._add(nodes.shape[1], nodes.shape[1], &nodes[c, 0], &matrices[c, 0, 0], &vectors[c, 0])
 
     cdef inline double _critical_tau(self, int d, int size, Py_ssize_t c, const double* x) noexcept nogil:
         """h / (2 |a|) (1 - 1 / Pe) where Pe > 1, with the wind and the length along it at the cell's centre."""
@@ -92,12 +99,14 @@ cdef class Assembler:
         cdef const double* N
         cdef Py_ssize_t c, q, i, j, a, count = self.weights.shape[0]
         cdef bint affine = size == d + 1
+        if size % 2:  # the lane beyond the last node
+            transport[size] = residual[size] = grad[size] = grad[MAX_NODES + size] = grad[2 * MAX_NODES + size] = 0
         for c in range(self.cells.shape[0]):
             load_corners(d, size, &self.points[0, 0], &self.cells[c, 0], x)
             for i in range(size):
                 vector[i] = 0
-                for j in range(size):
-                    matrix[i * size + j] = 0
+                for j in range(size + size % 2):
+                    matrix[i * MAX_NODES + j] = 0
             kdx = 0
             cell_tau = self._critical_tau(d, size, c, x) if self.critical else 0
             for q in range(count):
@@ -122,18 +131,15 @@ cdef class Assembler:
                 for i in range(size):
                     own, upwind = dx * N[i], dx * tau * drift[i]
                     vector[i] += (own + upwind) * self.source[c, q]
-                    for j in range(size):
-                        matrix[i * size + j] += own * transport[j] + upwind * residual[j]
+                    add_multiple(size, own, transport, matrix + i * MAX_NODES)
+                    add_multiple(size, upwind, residual, matrix + i * MAX_NODES)
                 kdx += k * dx
                 if q == count - 1 or not affine:
                     for i in range(size):
-                        for j in range(size):
-                            total = 0
-                            for a in range(d):
-                                total += grad[a * MAX_NODES + i] * grad[a * MAX_NODES + j]
-                            matrix[i * size + j] += kdx * total
+                        for a in range(d):
+                            add_multiple(size, kdx * grad[a * MAX_NODES + i], grad + a * MAX_NODES, matrix + i * MAX_NODES)
                     kdx = 0
-            self._add(size, &self.cells[c, 0], matrix, vector)
+            self._add(size, MAX_NODES, &self.cells[c, 0], matrix, vector)
         return -1
 
     def add_transport(self, samples, diffusivity, diffusivity_slope, wind, reaction, source, bint stabilised, centre=None):

@@ -1,5 +1,10 @@
 """The map from a reference cell. Callers pass constant sizes, and the compiler unrolls the loops."""
 
+cdef extern from "parsolve/fem/lanes.h" nogil:
+    void find_four(const int* indices, int first, int last, const int* columns, int* places)
+    void add_multiple(int size, double factor, const double* values, double* row)
+
+
 cdef enum:
     MAX_NODES = 8
 

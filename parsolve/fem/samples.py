@@ -12,7 +12,7 @@ from parsolve.fem.quadrature import Rule, open_rule
 from parsolve.mesh.cells import FACE_KINDS, CellKind
 from parsolve.mesh.mesh import Block, Mesh
 
-BATCH_POINTS = 12_000  # so that the temporaries of an expression stay in cache
+BATCH_POINTS = 24_000  # so that the temporaries of an expression stay in cache
 
 RuleOf = Callable[[CellKind], Rule]
 

@@ -9,6 +9,8 @@ import numpy as np
 cimport cython
 from libc.math cimport INFINITY, fabs
 
+from parsolve.core.branchless cimport PREFETCH
+
 
 cdef inline void _multiply(int w, const double* a, const double* b, double* out) noexcept nogil:
     cdef int i, j, k
@@ -123,6 +125,12 @@ cdef class Triangle:
         cdef int p, i, j, k, size = 0, ww = w * w
         cdef double* inverse
         for p in range(self.order.shape[0]):
+            if p + 32 < self.order.shape[0]:
+                PREFETCH(&A.indptr[self.order[p + 32]])
+                k = A.indptr[self.order[p + 16]]
+                PREFETCH(&A.indices[k])
+                PREFETCH(&A.values[k, 0, 0])
+                PREFETCH(&A.values[k, 0, 0] + 7)
             i, inverse = self.order[p], &self.head[p, 0]
             A.block(w, i, i, &self.work[0])
             if not _invert(w, &self.work[0], inverse):
@@ -152,11 +160,14 @@ cdef class Triangle:
         cdef const double* head = &self.head[0, 0]
         cdef const double* values = &self.values[0, 0]
         cdef double* work = &self.work[0]
-        cdef Py_ssize_t p, k = 0, w = self.width
+        cdef Py_ssize_t p, ahead, k = 0, w = self.width
         cdef double total, last = 0
         with nogil:
             if w == 1:
                 for p in range(self.order.shape[0]):
+                    ahead = order[min(p + 24, self.order.shape[0] - 1)]
+                    PREFETCH(&r[ahead])
+                    PREFETCH(&z[ahead])
                     total = head[2 * p] * r[order[p]]
                     while k < indptr[p + 1]:
                         total -= values[k] * z[indices[k]]

@@ -42,7 +42,7 @@ def linked(chains, size):
 def expected_operator(name, options, A, width, streams, lines, same_rank):
     size, eye = len(A) // width, np.eye(len(A))
     form, own = options.get("pc_composed_type", "multiplicative"), np.eye(size, dtype=bool)
-    on_lines, restricted = np.isin(np.arange(size), lines), form.startswith("restricted")
+    on_lines, restricted = np.isin(np.arange(size), np.concatenate(lines)), form.startswith("restricted")
     turn = np.argsort(np.concatenate(streams))
     earlier = (turn[:, None] > turn) & same_rank & (np.outer(~on_lines, ~on_lines) if restricted else True)
     kind = options.get("pc_streamline_type", "gs")
@@ -81,10 +81,9 @@ VARIANTS += [
 def check_dense_formulas():
     for width, kind in ((1, "aij"), (2, "aij"), (3, "baij")):
         matrix, points, wind, streams, lines = grid_system(width)
-        # Each rank gets whole columns of the grid, or whole rows, so that no linelet of the kind under test is cut.
         A = petsc_matrix(matrix, block_size=width, kind=kind)
         ranks = A.comm.size
-        if ranks > 1:
+        if ranks > 1:  # column by column, so that each rank holds a stretch of every streamline
             order = np.concatenate(np.array(streams).T)
             place, rows = np.argsort(order), (order[:, None] * width + np.arange(width)).ravel()
             matrix, points, wind = matrix[np.ix_(rows, rows)], points[order], wind[order]
@@ -95,10 +94,14 @@ def check_dense_formulas():
         mine = rank == A.comm.rank
         parsolve.attach(A, coordinates=points[mine], velocity=wind[mine])
         same_rank = rank[:, None] == rank
-        pieces = [part for row in streams for part in np.split(row, np.flatnonzero(np.diff(rank[row])) + 1)]
+        streams, lines = (
+            [part for chain in chains for part in np.split(chain, np.flatnonzero(np.diff(rank[chain])) + 1)]
+            for chains in (streams, lines)
+        )
+        lines = [line for line in lines if len(line) > 1]
         for name, options in VARIANTS:
             options = options | {"pc_streamline_min_cosine": 0.99999}
-            expected = expected_operator(name, options, matrix, width, pieces, lines, same_rank)
+            expected = expected_operator(name, options, matrix, width, streams, lines, same_rank)
             with preconditioner(A, name, **options) as pc:
                 assert dense(pc.apply, A) == pytest.approx(expected, abs=1e-13), (name, options, width)
                 assert dense(pc.applyTranspose, A) == pytest.approx(expected.T, abs=1e-13), (name, options, width)

@@ -29,7 +29,7 @@ cdef extern from "parsolve/pc/flowmg/ilu.h" nogil:
         uint32_t* ordered
         Update* updates
 
-    int64_t factorise(const Factorisation* f, float drop, float compensation)
+    int64_t factorise(const Factorisation* f, float drop, float compensation, float shift)
 
 
 @cython.final
@@ -43,7 +43,7 @@ cdef class Smoother:
     cdef float[::1] inverse
     cdef readonly Py_ssize_t size, entries
 
-    def __init__(self, matrix, int spare, const uint8_t[::1] convective, float drop, float compensation):
+    def __init__(self, matrix, int spare, const uint8_t[::1] convective, float drop, float compensation, float shift):
         cdef const int[::1] starts = matrix.starts
         cdef const double[::1] diagonal = matrix.diagonal
         cdef Py_ssize_t n = diagonal.shape[0], widest = 8 * matrix.widest + 8, room = starts[n] + 2
@@ -63,7 +63,7 @@ cdef class Smoother:
         f.work, f.updates = <Slot*>&work[0], <Update*>&updates[0]
         f.below, f.above, f.fresh, f.ordered = &lists[0, 0], &lists[1, 0], &lists[2, 0], &lists[3, 0]
         with nogil:
-            self.entries = factorise(&f, drop, compensation)
+            self.entries = factorise(&f, drop, compensation, shift)
 
     @property
     def nbytes(self):

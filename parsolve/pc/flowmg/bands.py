@@ -14,11 +14,12 @@ from parsolve.core.parallel import ownership
 from parsolve.pc.flowmg import _bands
 from parsolve.pc.flowmg.domain import Domain
 
-BANDS = 250  # at most; a band thinner than a cell falls apart
-STEPS, SWEEPS = 4, 2
+BANDS = 250  # at most
+THICKNESS = 2.5  # the square root of the unknowns over the number of bands
+STEPS, SWEEPS = 5, 8
 SLOW = 0.6  # the cycle's second step over its first, from which bands pay
 SAMPLES = 20_000  # values of v from which the bands' limits are taken
-PIECES = 1000  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
+PIECES = 600  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
 
 
 def slow_mode(domain: Domain, cycle: Callable[[Floats], Floats]) -> Floats | None:
@@ -63,7 +64,7 @@ class Bands:
         self.domain, comm = domain, domain.comm
         unknowns = comm.allreduce(domain.owned)
         sample = np.concatenate(comm.allgather(v[domain.own[:: unknowns // SAMPLES + 1]]))
-        limits = np.unique(np.quantile(sample, np.linspace(0, 1, min(BANDS, int(unknowns**0.5 / 4) + 1) + 1)))
+        limits = np.unique(np.quantile(sample, np.linspace(0, 1, min(BANDS, int(unknowns**0.5 / THICKNESS) + 1) + 1)))
         height = np.interp(v, limits, np.arange(len(limits)))
         band = as_ints(height).clip(max=max(len(limits) - 2, 0))
         odd = band & 1

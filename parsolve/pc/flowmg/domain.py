@@ -20,8 +20,14 @@ from parsolve.pc.flowmg.overlap import extend
 READY = 0.15  # a node may go in the order with this share of its inflow unvisited
 CONVECTIVE = 0.3  # inflow over diagonal, above which a row counts as convective
 CLOSED = 0.4  # the share of nodes forced into the order that marks closed streamlines; open 3D flow has up to 0.3
-# The factorisation's drop tolerance for fill, and its compensation; see ilu.h.
-FINEST, COARSE, COARSE_CLOSED = (0.02, 0.3), (np.inf, 1.0), (0.05, 1.0)
+# The factorisation's drop tolerance, compensation and shift (see ilu.h), by whether the level is the finest and
+# whether its streamlines are closed.
+FACTORISATIONS = {
+    (True, False): (0.02, 0.4, 0.0),
+    (True, True): (0.02, 0.4, 0.02),
+    (False, False): (np.inf, 1.0, 0.05),
+    (False, True): (0.05, 1.0, 0.05),
+}
 
 
 class Matrix(NamedTuple):
@@ -66,7 +72,7 @@ class Domain:
         self.closed = bool(forced > CLOSED * starts[-1])
         self.convective_share = strong / max(moving, 1)  # among the rows with any inflow
         del network, patch
-        settings = FINEST if finest else COARSE_CLOSED if self.closed else COARSE
+        settings = FACTORISATIONS[finest, self.closed]
         self.smoother = Smoother(self.matrix, self.spare, convective.view(np.uint8), *settings)
 
     @property

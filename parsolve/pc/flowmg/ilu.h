@@ -86,8 +86,9 @@ static float row_size(const Factorisation *f, uint32_t i) {
 
 /* In convective and stretched rows, keeps the first-level fill above `drop` times the diagonal, up to the row's own length. Leaving
  * out a positive entry is what makes an incomplete factorisation unstable, so `compensation` times each such entry
- * goes to the diagonal. Returns the number of entries. */
-static int64_t factorise(const Factorisation *original, float drop, float compensation) {
+ * goes to the diagonal. So does the share `shift` of a convective row's own, which stops an error from growing as it
+ * goes round a closed streamline. Returns the number of entries. */
+static int64_t factorise(const Factorisation *original, float drop, float compensation, float shift) {
     const Factorisation f = *original; /* a copy stays in registers */
     Slot *const work = f.work;
     int64_t entries = 0;
@@ -104,7 +105,7 @@ static int64_t factorise(const Factorisation *original, float drop, float compen
             }
             strongest = smaller(strongest, smaller(smaller(quad->value[0], quad->value[1]), smaller(quad->value[2], quad->value[3])));
         }
-        const float diagonal = f.diagonal[i];
+        const float diagonal = f.diagonal[i] * (1 + shift * f.convective[i]);
         work[i] = (Slot){diagonal, i + 1};
         if (drop < INFINITY && (f.convective[i] | (strongest < -LINE * diagonal))) {
             const int count = list_updates(&f, f.below, below), room = below + above;
