@@ -106,6 +106,11 @@ def pattern_state(A: PETSc.Mat) -> tuple[int, int]:
     return identity.value, state.value
 
 
+def make_plain(pc_handle: int) -> None:
+    """Turn a PC into PETSc's `none`, which destroys its Python context."""
+    _call("PCSetType", ctypes.c_void_p(pc_handle), b"none")
+
+
 def option_was_read(name: str) -> bool:
     used = ctypes.c_int()
     _call("PetscOptionsUsed", None, name.encode(), ctypes.byref(used))

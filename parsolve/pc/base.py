@@ -1,5 +1,6 @@
 """PETSc's protocol for Python preconditioners, in one place."""
 
+import atexit
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError, unknown
-from parsolve.core.petsc import pattern_state
+from parsolve.core.petsc import make_plain, pattern_state
 from parsolve.pc.hints import hints_source
 
 
@@ -47,6 +48,18 @@ def _event(name: str) -> Any:
     return PETSc.Log.Event(name)
 
 
+# The handle of each PC that has one of our contexts, oldest first. A context must not own its PC.
+_live: dict[int, None] = {}
+
+
+@atexit.register
+def _detach_all() -> None:
+    """petsc4py puts off destroying parallel objects until Python has ended, when a Python PC would crash it."""
+    while _live and not PETSc.Sys.isFinalized():
+        del _live[handle := next(iter(_live))]
+        make_plain(handle)
+
+
 class Preconditioner:
     """A fixed linear operator B, built from the PC's preconditioning matrix.
 
@@ -80,6 +93,9 @@ class Preconditioner:
 
     def _release(self) -> None:
         """Free what the set-up built, PETSc objects explicitly. Collective."""
+
+    def create(self, pc: PETSc.PC) -> None:
+        _live[pc.handle] = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
@@ -129,4 +145,5 @@ class Preconditioner:
         self._ready, self._analysed_for = False, None
 
     def destroy(self, pc: PETSc.PC) -> None:
+        _live.pop(pc.handle, None)
         self.reset(pc)

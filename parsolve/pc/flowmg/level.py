@@ -60,7 +60,7 @@ class Level:
     def _smoother_suffices(self) -> bool:
         """Whether convection rules nearly everywhere, and a few smoothings flush a constant error out."""
         domain, error = self.domain, self.x
-        if domain.convective_share < 0.95:
+        if domain.convective_share < 0.8:
             return False
         error[:-1] = 1
         for done in range(1, FLUSHES + 1):
