@@ -1,0 +1,77 @@
+"""Linear elements assembled subdomain by subdomain, for substructuring."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parsolve.core.arrays import Floats, Ints, Longs, as_ints, offsets
+from parsolve.core.parallel import agreed, ownership
+from parsolve.discretize._supg import Assembler
+from parsolve.discretize.conditions import Conditions
+from parsolve.discretize.supg import ZERO, Equation, add_cells
+from parsolve.discretize.system import NodalSystem
+from parsolve.fem.coefficients import Wind
+from parsolve.fem.samples import Samples
+from parsolve.fem.sparsity import nodal_rows
+from parsolve.mesh.mesh import Block, Mesh
+from parsolve.ordering.partition import metis_parts
+from parsolve.pc.substructuring.sparse import Subdomains
+
+
+@dataclass
+class _CopiedWind:
+    """A wind on the mesh whose node i is a copy of `original[i]`."""
+
+    wind: Wind
+    mesh: Mesh
+    original: Ints
+
+    def at(self, samples: Samples) -> Floats:
+        return self.wind.at(replace(samples, points=self.mesh.points, cells=self.original[samples.cells]))
+
+    def at_nodes(self, mesh: Mesh) -> Floats:
+        return self.wind.at_nodes(self.mesh)[self.original]
+
+
+def subdomains(equation: Equation, conditions: Conditions, system: NodalSystem, count: int) -> Subdomains:
+    """Cut the ranks' own cells into `count` subdomains in all, or one on each rank if that is more. Collective."""
+    mesh, comm = conditions.mesh, conditions.mesh.comm
+    local, share = len(mesh.points), min(max(1, (count + comm.size - 1 - comm.rank) // comm.size), mesh.owned)
+    part = _node_parts(mesh, share)
+
+    def keys(cells: Ints) -> Longs:
+        """A cell goes with its first node, as it does among the ranks."""
+        return part[cells[:, :1]].astype(np.int64) * local + cells
+
+    own = [mesh.own_cells(block) for block in mesh.blocks]
+    copies = np.unique(np.concatenate([keys(cells).ravel() for cells in own]))
+    original = as_ints(copies % max(local, 1))
+    blocks = [Block(block.kind, as_ints(np.searchsorted(copies, keys(c)))) for block, c in zip(mesh.blocks, own, strict=True)]
+    apart = replace(
+        mesh, points=mesh.points[original], blocks=blocks, piece=mesh.piece[original], owned=len(copies), ghosts=mesh.ghosts[:0]
+    )
+    wind = _CopiedWind(equation.wind, mesh, original) if equation.wind else None
+    rows, load = nodal_rows(apart), np.zeros(len(copies))
+    convection = replace(rows, values=np.zeros_like(rows.values))
+    with agreed(comm):
+        add_cells(Assembler(convection, load), apart, Equation(ZERO, wind, rule=equation.rule))
+        add_cells(assembler := Assembler(rows, load), apart, replace(equation, wind=wind, source=ZERO))
+        for _, samples, _, coefficient in conditions.natural_samples(equation.rule):
+            mine, basis = samples.cells[:, 0] < mesh.owned, samples.basis
+            matrices = np.einsum("cq,qi,qj->cij", (coefficient * samples.measure)[mine], basis, basis, order="C")
+            cells = as_ints(np.searchsorted(copies, keys(samples.cells[mine])))
+            assembler.add_matrices(cells, matrices, np.zeros(cells.shape))
+    fixed = np.zeros(mesh.owned, np.int32)
+    fixed[system.dirichlet.nodes] = 1
+    numbers = np.concatenate([ownership(comm, mesh.owned)[comm.rank] + np.arange(mesh.owned), mesh.ghosts])
+    is_fixed = system.halo.extend(fixed)[original] != 0
+    return Subdomains(rows, convection.values, numbers[original], is_fixed, as_ints(copies // max(local, 1)), mesh.dimension)
+
+
+def _node_parts(mesh: Mesh, count: int) -> Ints:
+    if count < 2:
+        return np.zeros(mesh.owned, np.int32)
+    graph = mesh.graph()
+    own = graph.indices < mesh.owned
+    graph = graph._replace(indptr=offsets(own)[graph.indptr], indices=graph.indices[own])
+    return metis_parts(graph, count, leaders=np.arange(mesh.owned, dtype=np.int32))

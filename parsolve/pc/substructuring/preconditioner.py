@@ -1,0 +1,123 @@
+"""The preconditioner: its options, and the pieces that they choose."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats
+from parsolve.core.errors import InputError
+from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.hints import hints_of
+from parsolve.pc.substructuring.elements import Elements
+from parsolve.pc.substructuring.interface import Complement, InterfaceSolver, Inverse, Stop
+from parsolve.pc.substructuring.sparse import SparseComplement, SparseRobin, Subdomains
+from parsolve.pc.substructuring.sweep import Sweep
+from parsolve.pc.substructuring.tensor import ElementComplement, ElementRobin
+
+EXACT = Stop(rtol=1e-14, steps=1000)
+INEXACT = Stop(rtol=0.1, steps=20)
+OUTER_SHARE = 0.5  # of the outer method's tolerance that an exact interface solve may leave
+NODES_PER_SUBDOMAIN = 4000
+
+MISSING = (
+    "substructuring needs each subdomain's own, unassembled matrix, which a bare matrix does not have; "
+    'solve a case with transport.method = "spectral", "supg" or "galerkin", or use -pc_type flowmg'
+)
+
+
+class Substructuring(Preconditioner):
+    """Eliminate the subdomains' interiors, solve on their interface with the KSP ``interface_``, and substitute back.
+
+    Subdomains are spectral elements, or ``-pc_substructuring_subdomains`` parts of a mesh of linear ones.
+    ``-pc_substructuring_interface`` preconditions the interface: ``none``, ``neumann``, ``robin``, or ``sweep``.
+    ``-pc_substructuring_robin`` is the ``consistent`` Robin term, or that of Lott and Elman's ``report``.
+    ``-pc_substructuring_type jacobi`` drops the coupling between the interiors and the interface.
+
+    Spectral elements whose coefficients vary or whose corners are not square are replaced by boxes with the mean
+    coefficients, and the interface solve is then cut short.
+    """
+
+    _OPTIONS = {  # noqa: RUF012
+        "substructuring_type": Option("schur", ("schur", "jacobi")),
+        "substructuring_interface": Option(None, ("none", "neumann", "robin", "sweep")),
+        "substructuring_robin": Option("consistent", ("consistent", "report")),
+        "substructuring_subdomains": Option(0, low=0, high=1e9),
+    }
+    _nested = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._built, self._outer_rtol = ExitStack(), 1e-12
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        self._prefix = f"{pc.getOptionsPrefix() or ''}interface_"
+        super().setFromOptions(pc)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._outer_rtol = ksp.getTolerances()[0]
+
+    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        extras, self._comm = hints_of(A).extras, A.comm.tompi4py()
+        self._parts: Elements | Subdomains
+        if "elements" in extras:
+            self._parts = extras["elements"]()
+        elif "subdomains" in extras:
+            for name, value in (("interface", "sweep"), ("type", "jacobi"), ("robin", "report")):
+                if options[f"substructuring_{name}"] == value:
+                    raise InputError(f'-pc_substructuring_{name} {value} needs transport.method = "spectral"')
+            usual = max(2, round(A.getSize()[0] / NODES_PER_SUBDOMAIN))
+            self._parts = extras["subdomains"](options["substructuring_subdomains"] or usual)
+        else:
+            raise InputError(MISSING)
+
+    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        self._built.close()
+        parts, kind = self._parts, options["substructuring_interface"] or _default_interface(self._parts)
+        S: Complement
+        inverse: Inverse | None = None
+        if isinstance(parts, Elements):
+            S = self._keep(tensor := ElementComplement(parts, coupled=options["substructuring_type"] == "schur"))
+            if kind == "sweep":
+                inverse = self._keep(Sweep(tensor))
+            elif kind != "none":
+                inverse = self._keep(ElementRobin(parts, options["substructuring_robin"] if kind == "robin" else None))
+        else:
+            S = self._keep(sparse := SparseComplement(A, parts))
+            if kind != "none":
+                inverse = self._keep(SparseRobin(sparse, parts, robin=kind == "robin"))
+        self._complement, self._kind = S, kind
+        stop = EXACT if S.exact else INEXACT
+        self._interface: InterfaceSolver = self._keep(InterfaceSolver(A.comm, self._prefix, S, inverse, stop))
+        self._interface.read_options()
+
+    def _keep(self, item: Any) -> Any:
+        self._built.callback(item.destroy)
+        return item
+
+    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+        S, target = self._complement, None
+        if S.exact:  # all of the residual is then on the interface, and one outer step is enough
+            target = OUTER_SHARE * self._outer_rtol * np.sqrt(self._comm.allreduce(r @ r))
+        S.expand(r, self._interface.solve(S.condense(r, transpose), transpose, target), z, transpose)
+        self._inner_iterations += self._interface.ksp.getIterationNumber()
+
+    def _describe(self, comm: Any) -> list[str]:
+        ksp = self._interface.ksp
+        rtol, atol, _, steps = ksp.getTolerances()
+        follows = self._complement.exact and not self._interface.tolerance_given
+        stop = "the outer tolerance" if follows else f"rtol {rtol:g}, atol {atol:g}"
+        return [
+            self._complement.describe(),
+            f"interface of {comm.allreduce(self._complement.size):,} unknowns: KSP ({self._prefix}) {ksp.getType()} "
+            f"with {self._kind}, to {stop} or {steps} steps",
+        ]
+
+    def _release(self) -> None:
+        self._built.close()
+
+
+def _default_interface(parts: Elements | Subdomains) -> str:
+    return "sweep" if isinstance(parts, Elements) and parts.basis.dimension == 2 else "robin"
