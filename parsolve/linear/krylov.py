@@ -184,6 +184,9 @@ class Krylov:
     def _set_up(self) -> None:
         if not self.is_set_up:
             self.ksp.setMonitor(lambda *state: self._monitor and self._monitor(*state))
+            context = self.matrix.getPythonContext() if self.matrix.getType() == "python" else None
+            if context and hasattr(context, "assembled") and self.name not in ("substructuring", "none"):
+                self.ksp.setOperators(self.matrix, context.assembled())  # all others need entries
         self.is_set_up = True
         with petsc_errors_as_input():
             self.ksp.setUp()
