@@ -88,9 +88,15 @@ class TransportSystem:
         sides[rim[through < -noise]], sides[rim[through > noise]] = INFLOW, OUTFLOW
         nodal = Hints(mesh.points[: mesh.owned], velocity, sides)
         extras: dict[str, Callable[..., Any]] = {"hierarchy": partial(self._hierarchy, nodal)}
+        extras["subdomains"] = self._subdomains
         if self.problem.case.mesh.box:
             extras["grid"] = self._grid
         return replace(nodal, extras=extras)
+
+    def _subdomains(self, count: int) -> Any:
+        from parsolve.discretize.subdomains import subdomains
+
+        return subdomains(self.equation, self.conditions, self.nodal, count)
 
     def _grid(self) -> Any:
         from parsolve.discretize.hierarchy import box_grid
