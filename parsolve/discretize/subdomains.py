@@ -46,9 +46,16 @@ def subdomains(equation: Equation, conditions: Conditions, system: NodalSystem, 
     own = [mesh.own_cells(block) for block in mesh.blocks]
     copies = np.unique(np.concatenate([keys(cells).ravel() for cells in own]))
     original = as_ints(copies % max(local, 1))
-    blocks = [Block(block.kind, as_ints(np.searchsorted(copies, keys(c)))) for block, c in zip(mesh.blocks, own, strict=True)]
+    blocks = [
+        Block(block.kind, as_ints(np.searchsorted(copies, keys(c)))) for block, c in zip(mesh.blocks, own, strict=True)
+    ]
     apart = replace(
-        mesh, points=mesh.points[original], blocks=blocks, piece=mesh.piece[original], owned=len(copies), ghosts=mesh.ghosts[:0]
+        mesh,
+        points=mesh.points[original],
+        blocks=blocks,
+        piece=mesh.piece[original],
+        owned=len(copies),
+        ghosts=mesh.ghosts[:0],
     )
     wind = _CopiedWind(equation.wind, mesh, original) if equation.wind else None
     rows, load = nodal_rows(apart), np.zeros(len(copies))
@@ -65,7 +72,9 @@ def subdomains(equation: Equation, conditions: Conditions, system: NodalSystem, 
     fixed[system.dirichlet.nodes] = 1
     numbers = np.concatenate([ownership(comm, mesh.owned)[comm.rank] + np.arange(mesh.owned), mesh.ghosts])
     is_fixed = system.halo.extend(fixed)[original] != 0
-    return Subdomains(rows, convection.values, numbers[original], is_fixed, as_ints(copies // max(local, 1)), mesh.dimension)
+    return Subdomains(
+        rows, convection.values, numbers[original], is_fixed, as_ints(copies // max(local, 1)), mesh.dimension
+    )
 
 
 def _node_parts(mesh: Mesh, count: int) -> Ints:

@@ -31,7 +31,9 @@ class SpectralOperator:
 
     def multiply(self, x: Floats, y: Floats, transpose: bool = False) -> None:
         nodes, rim = self.nodes, self.nodes.zeros()
-        self.kernel.apply(nodes.index, nodes.gather(x[: nodes.owned]), self.interiors(x), rim, self.interiors(y), transpose)
+        self.kernel.apply(
+            nodes.index, nodes.gather(x[: nodes.owned]), self.interiors(x), rim, self.interiors(y), transpose
+        )
         y[: nodes.owned] = nodes.collect(rim) + self.robin * x[: nodes.owned]
 
     def mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -68,7 +68,9 @@ def shrunk(corners: Floats) -> Floats:
     inwards = corners.mean(axis=2, keepdims=True) - corners
     step = 32 * np.finfo(float).eps * abs(corners).max(axis=2, keepdims=True)
     reach = abs(inwards).max(axis=2, keepdims=True)
-    return corners + inwards * np.divide(step, reach, out=np.zeros_like(step), where=reach > step).max(axis=0).clip(0, 1e-6)
+    return corners + inwards * np.divide(step, reach, out=np.zeros_like(step), where=reach > step).max(axis=0).clip(
+        0, 1e-6
+    )
 
 
 def metrics(corners: Floats, ticks: Sequence[Floats]) -> tuple[Floats, Floats]:

@@ -75,7 +75,8 @@ def _number_rims(mesh: Mesh, basis: Basis, cells: Longs) -> SharedNodes:
         ends = vertices[(slice(None), *(slice(None) if p == 2 else p for p in pattern))].reshape(-1, 2 ** len(free))
         lowest = ends.argmin(axis=1, keepdims=True)
         first, opposite, *beside = (
-            np.take_along_axis(ends, lowest ^ flip, axis=1) for flip in (0, 2 ** len(free) - 1, *range(len(free), 0, -1))
+            np.take_along_axis(ends, lowest ^ flip, axis=1)
+            for flip in (0, 2 ** len(free) - 1, *range(len(free), 0, -1))
         )
         keys[:, number] = ((first * starts[-1] + opposite) * 3 + len(free)).ravel()
         along = [
@@ -85,7 +86,9 @@ def _number_rims(mesh: Mesh, basis: Basis, cells: Longs) -> SharedNodes:
         if len(free) == 1:
             within[:, nodes] = along[0]
         elif len(free) == 2:
-            within[:, nodes] = np.where(beside[0] < beside[1], along[0] + inside * along[1], along[1] + inside * along[0])
+            within[:, nodes] = np.where(
+                beside[0] < beside[1], along[0] + inside * along[1], along[1] + inside * along[0]
+            )
 
     names, name = np.unique(keys, return_inverse=True)
     post = Post(comm, owner_of(starts, names // (3 * starts[-1])))

@@ -44,7 +44,9 @@ class SpectralSystem:
             with agreed(comm), np.errstate(all="ignore"):
                 self.terms, self.winds = terms, _ = sample_terms(space, self.equation, origin)
                 if not np.isfinite(sum(term.sum() for term in terms)):
-                    raise InputError(f"{origin}the matrix is not finite: the coefficients overflow; rescale the problem")
+                    raise InputError(
+                        f"{origin}the matrix is not finite: the coefficients overflow; rescale the problem"
+                    )
                 anchored = np.append(conditions.anchored_pieces(), problem.mesh.piece[space.cells[terms.reacting(), 0]])
             conditions.require_unique(anchored)
 
@@ -89,7 +91,9 @@ class SpectralSystem:
         boxes = self.terms.boxes(self.boundary.ends, areas**2 / det)
         exact = self.terms.boxlike and self.boundary.even and (self.terms.diffusion > 0).all()
         centres = space.corners.mean(axis=2).T
-        return Elements(space.basis, self.interface, boxes, all(comm.allgather(exact)), det / areas, centres, self.winds)
+        return Elements(
+            space.basis, self.interface, boxes, all(comm.allgather(exact)), det / areas, centres, self.winds
+        )
 
     def field(self, x: PETSc.Vec) -> SpectralField:
         basis, rims, u = self.space.basis, self.space.rims, self._lifted(x.array_r)

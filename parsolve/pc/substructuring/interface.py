@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 
 RESTART = 200
+LEAST_GAIN = 10
 REFINE = "ksp_gmres_cgs_refinement_type"
 
 
@@ -79,6 +80,9 @@ class InterfaceSolver:
         if "gmres" in database.getString("ksp_type", "gmres"):
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.tolerance_given = database.hasName("ksp_rtol") or database.hasName("ksp_atol")
+        self.untouched = not self.tolerance_given and not any(
+            map(database.hasName, ("ksp_type", "ksp_max_it", "pc_type"))
+        )
 
     def read_options(self) -> None:
         """One pass of Gram-Schmidt stalls far above the tolerances of an exact solve, and petsc4py has no setter."""
@@ -100,6 +104,12 @@ class InterfaceSolver:
             self.ksp.setTolerances(atol=target)
         self.ksp.solve(self.rhs, self.solution)
         return self.solution.array_r
+
+    def stalled(self, size: float) -> bool:
+        """Whether the last solve, with its default settings, ran out of steps at a residual not far below `size`."""
+        return (
+            self.untouched and self.ksp.getConvergedReason() < 0 and not self.ksp.getResidualNorm() * LEAST_GAIN < size
+        )
 
     def destroy(self) -> None:
         for item in (self.ksp, self.matrix, self.solution, self.rhs):

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
-from parsolve.core.errors import InputError
+from parsolve.core.errors import BreakdownError, InputError
 from parsolve.pc.base import Option, Preconditioner
 from parsolve.pc.hints import hints_of
 from parsolve.pc.substructuring.elements import Elements
@@ -17,7 +17,7 @@ from parsolve.pc.substructuring.sparse import SparseComplement, SparseRobin, Sub
 from parsolve.pc.substructuring.sweep import Sweep
 from parsolve.pc.substructuring.tensor import ElementComplement, ElementRobin
 
-EXACT = Stop(rtol=1e-14, steps=1000)
+EXACT = Stop(rtol=1e-14, steps=400)
 INEXACT = Stop(rtol=0.1, steps=20)
 OUTER_SHARE = 0.5  # of the outer method's tolerance that an exact interface solve may leave
 NODES_PER_SUBDOMAIN = 4000
@@ -89,6 +89,7 @@ class Substructuring(Preconditioner):
             if kind != "none":
                 inverse = self._keep(SparseRobin(sparse, parts, robin=kind == "robin"))
         self._complement, self._kind = S, kind
+        self._watched = S.exact and not options["substructuring_interface"]
         stop = EXACT if S.exact else INEXACT
         self._interface: InterfaceSolver = self._keep(InterfaceSolver(A.comm, self._prefix, S, inverse, stop))
         self._interface.read_options()
@@ -98,11 +99,13 @@ class Substructuring(Preconditioner):
         return item
 
     def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
-        S, target = self._complement, None
-        if S.exact:  # all of the residual is then on the interface, and one outer step is enough
-            target = OUTER_SHARE * self._outer_rtol * np.sqrt(self._comm.allreduce(r @ r))
+        S, size = self._complement, np.sqrt(self._comm.allreduce(r @ r))
+        # With exact interiors all of the residual is on the interface, and one outer step is enough.
+        target = OUTER_SHARE * self._outer_rtol * size if S.exact else None
         S.expand(r, self._interface.solve(S.condense(r, transpose), transpose, target), z, transpose)
         self._inner_iterations += self._interface.ksp.getIterationNumber()
+        if self._watched and self._interface.stalled(size):  # the outer method would take very long to notice
+            raise BreakdownError(f"its interface solve stalled for {EXACT.steps} steps")
 
     def _describe(self, comm: Any) -> list[str]:
         ksp = self._interface.ksp

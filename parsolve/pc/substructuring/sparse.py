@@ -44,7 +44,9 @@ class SparseComplement:
 
     def __init__(self, A: PETSc.Mat, subdomains: Subdomains) -> None:
         self.comm, self.count = A.comm.tompi4py(), len(np.unique(subdomains.part))
-        nodes = SharedNodes.from_numbers(self.comm, np.where(subdomains.fixed, -1, subdomains.numbers), A.getLocalSize()[0])
+        nodes = SharedNodes.from_numbers(
+            self.comm, np.where(subdomains.fixed, -1, subdomains.numbers), A.getLocalSize()[0]
+        )
         self.shared = nodes.add_up(1.0 + (nodes.index >= nodes.owned)) > 1
         self.nodes = nodes.restricted(self.shared)
         nodes.destroy()
@@ -89,7 +91,12 @@ class SparseRobin:
 
     def __init__(self, S: SparseComplement, subdomains: Subdomains, *, robin: bool) -> None:
         self.nodes, self.shares = S.nodes, 1 / S.nodes.add_up()
-        graph, values, fixed, part = subdomains.rows.graph, subdomains.rows.values.copy(), subdomains.fixed, subdomains.part
+        graph, values, fixed, part = (
+            subdomains.rows.graph,
+            subdomains.rows.values.copy(),
+            subdomains.fixed,
+            subdomains.part,
+        )
         rows, columns, shared = graph.rows(), graph.indices, S.nodes.index < S.nodes.size
         if robin:  # by Green's formula, the symmetric part of the convection is the integral of (w . n) u v / 2
             rim = np.flatnonzero(shared[rows] & shared[columns])

@@ -22,6 +22,9 @@ from parsolve.pc.substructuring.tensor import ElementComplement
 
 AGAINST = 0.3  # a component of a unit wind turns against the prevailing one when it is this large
 TILT = np.array([0.01, 0.0141421356, 0.0173205081])  # keeps the rows of a grid from lying level across the wind
+# Gauss-Seidel diverges on unstabilised elements whose w h / diffusivity is well above this times the degree squared.
+# The sweep is built with enough extra diffusion to stay below it.
+MAX_DRIFT = 3.5
 BATCH_ENTRIES = 100_000
 
 Messages = dict[int, list[tuple[int, Ints]]]  # by level: another rank, and the nodes that go to it or come from it
@@ -63,7 +66,9 @@ class _Patch:
         levels, changed = np.zeros(self.own, np.int32), True
         while changed:
             levels = self.extend(levels[: self.own])
-            changed = self.nodes.comm.allreduce(raise_levels(self.nodes.index, order, self.own, self.nodes.size, levels))
+            changed = self.nodes.comm.allreduce(
+                raise_levels(self.nodes.index, order, self.own, self.nodes.size, levels)
+            )
         return levels[: self.own]
 
     def messages(self, levels: Ints) -> tuple[Messages, Messages]:
@@ -93,7 +98,9 @@ class Sweep:
         levels = patch.levels(downwind_keys(S.elements))
         self.depth = self.comm.allreduce(int(levels.max(initial=0)) + 1, MPI.MAX)
         self.outgoing, self.incoming = patch.messages(levels)
-        examples, kind = distinct_rows(table := patch.extend(S.elements.boxes.table()))
+        boxes, limit = S.elements.boxes, MAX_DRIFT * S.elements.basis.degree**2
+        boxes = boxes._replace(diffusion=np.maximum(boxes.diffusion, abs(boxes.drift) / limit))
+        examples, kind = distinct_rows(table := patch.extend(boxes.table()))
         try:
             with agreed(self.comm):
                 _require_memory(2 * len(examples), len(S.elements.basis.rim))
@@ -135,7 +142,9 @@ class Sweep:
         self.comm.Free()
 
 
-def _relaxation(nodes: SharedNodes, matrices: Floats, kind: Ints, levels: Ints, depth: int, transpose: bool) -> Relaxation:
+def _relaxation(
+    nodes: SharedNodes, matrices: Floats, kind: Ints, levels: Ints, depth: int, transpose: bool
+) -> Relaxation:
     """Equal elements share their Schur complement, and equal neighbourhoods the inverse of their block."""
     width = nodes.index.shape[1]
     relaxation = Relaxation(nodes.index, nodes.size, kind, matrices.swapaxes(1, 2).copy() if transpose else matrices)

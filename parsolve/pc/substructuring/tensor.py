@@ -55,8 +55,10 @@ class ElementComplement:
             solver.solve(self._interiors(z))
 
     def formed(self, examples: Longs, table: Floats) -> Floats:
-        """The dense Schur complements of some rows of a table of boxes, which starts with the rank's own."""
-        width, own = len(self.elements.basis.rim), np.searchsorted(examples, len(self.nodes.index))
+        """The dense Schur complements of some rows of a table of boxes. Where it starts with the rank's own boxes,
+        their factors are used again."""
+        width, mine = len(self.elements.basis.rim), self.elements.boxes.table()
+        own = np.searchsorted(examples, len(mine)) if np.array_equal(table[: len(mine)], mine) else 0
         matrices, others = np.empty((len(examples), width, width)), Boxes.from_table(table[examples[own:]])
         self._kernel(False)[0].complements(examples[:own], matrices[:own])
         self._build(others, False)[0].complements(np.arange(len(examples) - own), matrices[own:])
