@@ -103,7 +103,7 @@ class SparseRobin:
             mirrored = rim[np.argsort(columns[rim], kind="stable")]
             values[rim] -= (subdomains.convection[rim] + subdomains.convection[mirrored]) / 2
         diagonal = np.flatnonzero(rows == columns)
-        floating = np.bincount(part, fixed) == 0
+        floating = (np.bincount(part, fixed) == 0) | (not robin)  # a value downwind does not hold a Neumann problem
         lift = LEAST_EIGENVALUE * floating * np.bincount(part).clip(1, None) ** (-2 / subdomains.dimension)
         values[diagonal] += lift[part] * abs(values[diagonal])
         values[fixed[rows] | fixed[columns]] = 0
