@@ -70,7 +70,7 @@ class InterfaceSolver:
         self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(self.matrix)
-        ksp.setType("gmres")
+        ksp.setType("gmres" if S.exact else "fgmres")  # which saves a short solve its last preconditioning
         ksp.setGMRESRestart(RESTART)
         ksp.setTolerances(rtol=stop.rtol, max_it=stop.steps)
         ksp.pc.setType("python" if inverse else "none")

@@ -1,7 +1,7 @@
 """The preconditioner: its options, and the pieces that they choose."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from parsolve.pc.hints import hints_of
 from parsolve.pc.substructuring.elements import Elements
 from parsolve.pc.substructuring.interface import Complement, InterfaceSolver, Inverse, Stop
 from parsolve.pc.substructuring.sparse import SparseComplement, SparseRobin, Subdomains
-from parsolve.pc.substructuring.sweep import Sweep
+from parsolve.pc.substructuring.sweep import Sweep, TooLargeError
 from parsolve.pc.substructuring.tensor import ElementComplement, ElementRobin
 
 EXACT = Stop(rtol=1e-14, steps=400)
 INEXACT = Stop(rtol=0.1, steps=20)
 OUTER_SHARE = 0.5  # of the outer method's tolerance that an exact interface solve may leave
+MAX_SWEPT_RIM = 128  # nodes: every degree in 2D, and up to 4 in 3D
 NODES_PER_SUBDOMAIN = 4000
 
 MISSING = (
@@ -75,21 +76,18 @@ class Substructuring(Preconditioner):
 
     def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
         self._built.close()
-        parts, kind = self._parts, options["substructuring_interface"] or _default_interface(self._parts)
+        parts, chosen = self._parts, options["substructuring_interface"]
         S: Complement
-        inverse: Inverse | None = None
         if isinstance(parts, Elements):
             S = self._keep(tensor := ElementComplement(parts, coupled=options["substructuring_type"] == "schur"))
-            if kind == "sweep":
-                inverse = self._keep(Sweep(tensor))
-            elif kind != "none":
-                inverse = self._keep(ElementRobin(parts, options["substructuring_robin"] if kind == "robin" else None))
+            self._kind, inverse = _element_inverse(tensor, chosen, options["substructuring_robin"])
         else:
             S = self._keep(sparse := SparseComplement(A, parts))
-            if kind != "none":
-                inverse = self._keep(SparseRobin(sparse, parts, robin=kind == "robin"))
-        self._complement, self._kind = S, kind
-        self._watched = S.exact and not options["substructuring_interface"]
+            self._kind = chosen or "robin"
+            inverse = None if chosen == "none" else SparseRobin(sparse, parts, robin=self._kind == "robin")
+        if inverse:
+            self._keep(inverse)
+        self._complement, self._watched = S, S.exact and not chosen
         stop = EXACT if S.exact else INEXACT
         self._interface: InterfaceSolver = self._keep(InterfaceSolver(A.comm, self._prefix, S, inverse, stop))
         self._interface.read_options()
@@ -122,5 +120,13 @@ class Substructuring(Preconditioner):
         self._built.close()
 
 
-def _default_interface(parts: Elements | Subdomains) -> str:
-    return "sweep" if isinstance(parts, Elements) and parts.basis.dimension == 2 else "robin"
+def _element_inverse(S: ElementComplement, chosen: str | None, term: str) -> tuple[str, Inverse | None]:
+    """By default the sweep, unless its dense blocks cost more than they save or do not fit."""
+    if chosen == "sweep":
+        return chosen, Sweep(S)
+    if not chosen and len(S.elements.basis.rim) <= MAX_SWEPT_RIM:
+        with suppress(TooLargeError):
+            return "sweep", Sweep(S)
+    if chosen == "none":
+        return chosen, None
+    return chosen or "robin", ElementRobin(S.elements, None if chosen == "neumann" else term)

@@ -30,6 +30,10 @@ BATCH_ENTRIES = 100_000
 Messages = dict[int, list[tuple[int, Ints]]]  # by level: another rank, and the nodes that go to it or come from it
 
 
+class TooLargeError(InputError):
+    """The dense blocks do not fit in memory."""
+
+
 def downwind_keys(elements: Elements) -> Floats:
     """Elements go in the order of their two keys: the quadrant of their wind, then their place along its mean there."""
     comm, d = elements.interface.comm, elements.basis.dimension
@@ -101,11 +105,12 @@ class Sweep:
         boxes, limit = S.elements.boxes, MAX_DRIFT * S.elements.basis.degree**2
         boxes = boxes._replace(diffusion=np.maximum(boxes.diffusion, abs(boxes.drift) / limit))
         examples, kind = distinct_rows(table := patch.extend(boxes.table()))
+        budget = _memory_budget(self.comm)
         try:
             with agreed(self.comm):
-                _require_memory(2 * len(examples), len(S.elements.basis.rim))
+                _require_memory(2 * len(examples), len(S.elements.basis.rim), budget)
                 matrices = S.formed(examples, table)
-                self.relaxation = cache(partial(_relaxation, self.nodes, matrices, kind, levels, self.depth))
+                self.relaxation = cache(partial(_relaxation, self.nodes, matrices, kind, levels, self.depth, budget))
                 self.relaxation(False)
             self.coarse = CoarseSpace(S.elements.basis, S.nodes, matrices, kind[: patch.own])
         except (InputError, BreakdownError):
@@ -143,13 +148,13 @@ class Sweep:
 
 
 def _relaxation(
-    nodes: SharedNodes, matrices: Floats, kind: Ints, levels: Ints, depth: int, transpose: bool
+    nodes: SharedNodes, matrices: Floats, kind: Ints, levels: Ints, depth: int, budget: float, transpose: bool
 ) -> Relaxation:
     """Equal elements share their Schur complement, and equal neighbourhoods the inverse of their block."""
     width = nodes.index.shape[1]
     relaxation = Relaxation(nodes.index, nodes.size, kind, matrices.swapaxes(1, 2).copy() if transpose else matrices)
     _, examples, block = np.unique(relaxation.signatures(len(levels)), return_index=True, return_inverse=True)
-    _require_memory(len(matrices) + len(examples), width)
+    _require_memory(len(matrices) + len(examples), width, budget)
     inverses, step = np.empty((len(examples), width, width)), 1 + BATCH_ENTRIES // width**2
     for start in range(0, len(examples), step):
         try:
@@ -162,9 +167,17 @@ def _relaxation(
     return relaxation
 
 
-def _require_memory(matrices: int, width: int) -> None:
-    if (needed := 8 * matrices * width**2) > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2:
-        raise InputError(
+def _require_memory(matrices: int, width: int, budget: float) -> None:
+    if (needed := 8 * matrices * width**2) > budget:
+        raise TooLargeError(
             f"the sweep needs {needed / 1e9:,.0f} GB on one rank for its dense blocks of {width:,} nodes; "
             "use -pc_substructuring_interface robin"
         )
+
+
+def _memory_budget(comm: MPI.Comm) -> float:
+    """Half of the machine's memory, shared among its ranks. Collective."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    budget = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / (2 * machine.size)
+    machine.Free()
+    return budget

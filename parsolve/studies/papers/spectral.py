@@ -138,14 +138,19 @@ def tables(comm: MPI.Comm, *, quick: bool) -> Iterator[Table]:
 def _system(comm: MPI.Comm, run: Run, *settings: str) -> Iterator[Any]:
     example, degree, side, peclet = run
     sizes = [f"transport.degree={degree}", f"mesh.box.cells=[{side}, {side}]", f"parameters.peclet={peclet}"]
-    with Problem(load_case(CASES[example], settings=[*sizes, *settings]), comm, Progress()).transport_system() as system:
+    with Problem(
+        load_case(CASES[example], settings=[*sizes, *settings]), comm, Progress()
+    ).transport_system() as system:
         yield system
 
 
 def _solve(system: Any, x: Any = None, **options: Any) -> Outcome:
     """Unrestarted FGMRES to the report's tolerance, whatever options the user has given."""
     outer = {"ksp_type": "fgmres", "ksp_rtol": 0, "ksp_atol": TOLERANCE, "ksp_gmres_restart": 300, "ksp_max_it": 300}
-    outer |= {"ksp_gmres_cgs_refinement_type": "refine_always", "interface_ksp_gmres_cgs_refinement_type": "refine_always"}
+    outer |= {
+        "ksp_gmres_cgs_refinement_type": "refine_always",
+        "interface_ksp_gmres_cgs_refinement_type": "refine_always",
+    }
     solution = system.rhs.duplicate() if x is None else x
     with overridden({PREFIX + name: value for name, value in (outer | options).items()}):
         krylov = Krylov(system.matrix, PREFIX, system.solver_defaults)
@@ -226,7 +231,12 @@ def _inner_steps_table(comm: MPI.Comm, quick: bool) -> Table:
         return {"pc_substructuring_interface": "none", "interface_ksp_rtol": 1e-14, "interface_ksp_max_it": steps}
 
     plain = {"pc_type": "none", "ksp_max_it": 2000, "ksp_gmres_restart": 2000}
-    jacobi = {"pc_substructuring_type": "jacobi", "interface_ksp_rtol": 1e-10, "ksp_max_it": 400, "ksp_gmres_restart": 400}
+    jacobi = {
+        "pc_substructuring_type": "jacobi",
+        "interface_ksp_rtol": 1e-10,
+        "ksp_max_it": 400,
+        "ksp_gmres_restart": 400,
+    }
     variants: dict[str, tuple[dict[str, Any], int | None, int, str]] = {  # published and independent steps, and seconds
         "none": (plain, None, 1457, "53"),
         "block Jacobi": (jacobi, None, 276, "67"),
@@ -252,4 +262,6 @@ def _inner_steps_table(comm: MPI.Comm, quick: bool) -> Table:
         "degree 8 on 64 elements, with an independent implementation's counts in brackets. Its seconds are its own "
         "machine's."
     )
-    return Table("Table 5.1 and Figures 5.3 and 5.4", ["preconditioner", "outer steps", "seconds"], rows, note, histories)
+    return Table(
+        "Table 5.1 and Figures 5.3 and 5.4", ["preconditioner", "outer steps", "seconds"], rows, note, histories
+    )
