@@ -174,6 +174,17 @@ def test_a_cubic_is_exact_with_its_probes_and_fluxes(tmp_path, dimension, jiggle
     assert report["fluxes"] == pytest.approx(fluxes, abs=1e-9)
 
 
+def test_any_number_of_quadrilaterals_may_meet_at_a_vertex(tmp_path):
+    points, blocks = unit_mesh("triangle", 4)
+    corners = points[blocks["triangle"]]
+    middles, centres = (corners + np.roll(corners, 1, axis=1)) / 2, corners.mean(axis=1, keepdims=True) + 0 * corners
+    quads = np.stack([corners, middles, centres, np.roll(middles, -1, axis=1)], axis=2)
+    points, cells = np.unique(quads.reshape(-1, 2), axis=0, return_inverse=True)
+    file = shuffled_file(tmp_path / "m.su2", points, QUAD, cells.reshape(-1, 4))
+    report = transport(on_file(wave_case(2, 7), file))
+    assert report["error"]["l2"] < 1e-10 and report["iterations"] < 60
+
+
 def test_a_graded_grid_from_a_file_is_solved_exactly_in_one_step(tmp_path):
     points, blocks = unit_mesh("quad", 6, jiggle=0)
     turned = (points**2) @ np.array([[0.8, 0.6], [-0.6, 0.8]]) + 10
@@ -218,6 +229,7 @@ def test_the_solution_and_the_counts_do_not_depend_on_the_ranks(tmp_path):
         on_file(full_case(3, 3), irregular_file(tmp_path, 3, jiggle=0.2)),
         wave_case(2, 3, 1),  # fewer elements than ranks, and no interface
         wave_case(3, 6, 3),
+        wave_case(2, 4, 8, box={"grading": [1, 1e-3]}),
         quiet_case("spectral-glazing", "transport.degree=4"),
         *(
             quiet_case("spectral-oblique", "mesh.box.cells=[7, 6]", f"solver.pc_substructuring_interface={name}")

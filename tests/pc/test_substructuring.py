@@ -173,6 +173,12 @@ def test_the_sweep_stays_level_as_elements_are_added(wind):
     assert max(counts) <= 12  # Robin-Robin needs hundreds on the finest
 
 
+@pytest.mark.parametrize("shape", ["upper=[1000, 1]", "grading=[1, 1e-4]", "grading=[1e4, 1e-4]"])
+def test_the_sweep_stays_quick_on_stretched_elements(shape):
+    settings = "parameters.peclet=10", "transport.degree=4", "mesh.box.cells=[48, 48]", f"mesh.box.{shape}"
+    assert solved("spectral-oblique", *settings)["inner_iterations"] <= 15
+
+
 @pytest.mark.parametrize("interface", ["robin", "sweep"])
 @pytest.mark.parametrize("degree", [3, 16, 32])
 def test_the_answer_is_right_at_every_peclet_number(degree, interface):
@@ -262,5 +268,5 @@ def test_it_says_what_is_missing(tmp_path):
     ):
         pass
     file = unit_mesh_file(tmp_path, "triangle")
-    with pytest.raises(parsolve.InputError, match="sweep needs transport.method"):
+    with pytest.raises(parsolve.InputError, match="sweep needs transport"):
         parsolve.solve(linear_case(file, pc_type="substructuring", pc_substructuring_interface="sweep"))

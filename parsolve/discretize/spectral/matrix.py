@@ -77,7 +77,7 @@ class SpectralOperator:
         return A
 
     def _blocks(self, run: slice, skewed: bool) -> Iterator[tuple[Longs, Floats]]:
-        """The nodes [block, node] of each line or plane of an element, and its matrices [element, block, row, column]."""
+        """The nodes [block, node] of an element's lines or planes, and the matrices [element, block, row, column]."""
         basis, D, n = self.basis, self.basis.derivative, self.basis.degree + 1
         diffusion, skew, drift, reaction = (term[run] * basis.weights for term in self.terms[:4])
         grid, d = np.arange(len(basis.weights)).reshape(basis.shape), basis.dimension

@@ -23,8 +23,8 @@ class Space:
         self.mesh, self.kind = mesh, QUAD if mesh.dimension == 2 else HEXAHEDRON
         if others := [block.kind.name for block in mesh.blocks if block.kind != self.kind]:
             raise InputError(
-                f'{origin}method = "spectral" needs a mesh of {self.kind.name} cells alone, since its basis is a tensor '
-                f'product, and this one has {" and ".join(others)} cells; method = "supg" takes any mesh'
+                f'{origin}method = "spectral" needs a mesh of {self.kind.name} cells alone, since its basis is a '
+                f'tensor product, and this one has {" and ".join(others)} cells; method = "supg" takes any mesh'
             )
         self.cells = mesh.own_cells(mesh.blocks[0])
         self.corners = self.at_corners(mesh.points)

@@ -1,65 +1,63 @@
-"""A coarse space on the interface: the multilinear hat functions of the elements' vertices."""
+"""A coarse space on the interface: the vertices' hat functions, and the long sides of stretched elements."""
 
 import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Ints, offsets
+from parsolve.core.arrays import Floats, Ints, Mask, offsets
 from parsolve.core.errors import BreakdownError
-from parsolve.pc.substructuring.elements import Basis
-from parsolve.pc.substructuring.sharing import SharedNodes
+from parsolve.pc.substructuring.elements import Elements
+from parsolve.pc.substructuring.factor import Factor
+
+STRETCHED = 64  # diffusion across an element over all else in it: without wind, an aspect ratio of 8
+BATCH_ENTRIES = 100_000
 
 
-class Factor:
-    """The sparse LU factors of a matrix, which they take over. Every method is collective on its communicator."""
-
-    def __init__(self, A: PETSc.Mat) -> None:
-        self.matrix, self.pc = A, PETSc.PC().create(A.comm)
-        self.solution, self.rhs = A.createVecs()
-        self.pc.setOperators(A)
-        mumps = A.comm.size > 1 and PETSc.Sys.hasExternalPackage("mumps")
-        self.pc.setType("lu" if mumps or A.comm.size == 1 else "redundant")
-        if mumps:
-            self.pc.setFactorSolverType("mumps")
-        self.rhs.set(1)
-        self.solve(False)  # PETSc answers a zero pivot with infinities
-        self.failed = not np.isfinite(self.solution.array_r).all()
-
-    def solve(self, transpose: bool) -> None:
-        """From `rhs` into `solution`."""
-        if self.rhs.getSize():
-            (self.pc.applyTranspose if transpose else self.pc.apply)(self.rhs, self.solution)
-
-    def destroy(self) -> None:
-        for item in (self.pc, self.matrix, self.solution, self.rhs):
-            item.destroy()
+def _long_sides(elements: Elements) -> Mask:
+    """[element, rim node]. Diffusion carries any profile along such a side through many elements, and a sweep
+    through only one. In 3D their faces would make the direct solve too dear."""
+    basis, (diffusion, drift, reaction, _) = elements.basis, elements.boxes
+    if basis.dimension == 3:
+        return np.zeros(elements.interface.index.shape, bool)
+    # Each term is weighed against diffusion as it acts on half a wave along the side, with π² as 10.
+    rest = diffusion[:, ::-1] + (abs(drift[:, ::-1]) + abs(reaction[:, None])) / 10 + drift**2 / (40 * diffusion)
+    return (diffusion > STRETCHED * rest) @ (basis.steps[basis.rim] % basis.degree == 0).T
 
 
 class CoarseSpace:
     """The Inverse P (Pᵀ S P)⁻¹ Pᵀ, where element e has the Schur complement `complements[kind[e]]`."""
 
-    def __init__(self, basis: Basis, nodes: SharedNodes, complements: Floats, kind: Ints) -> None:
-        comm = nodes.comm
+    def __init__(self, elements: Elements, complements: Floats, kind: Ints) -> None:
+        basis, nodes, comm = elements.basis, elements.interface, elements.interface.comm
         steps = basis.steps[basis.rim]
-        corners = np.flatnonzero((steps % basis.degree == 0).all(axis=1))
-        hats = (1 - abs(basis.ticks[steps[corners, None]] - basis.ticks[steps])).prod(axis=2)  # [corner, rim node]
-        is_vertex = nodes.add_up(index=nodes.index[:, corners]) > 0
-        vertices = nodes.renumbered(is_vertex)[nodes.index[:, corners]].astype(PETSc.IntType, order="C")
-        sizes = (int(is_vertex.sum()), None)
+        is_corner = (steps % basis.degree == 0).all(axis=1)
+        functions = np.eye(len(steps))  # [the node that names it, rim node]
+        functions[is_corner] = (1 - abs(basis.ticks[steps[is_corner, None]] - basis.ticks[steps])).prod(axis=2)
+        chosen = nodes.add_up(index=nodes.index[is_corner | _long_sides(elements)]) > 0
+        numbers = nodes.renumbered(chosen).astype(PETSc.IntType)[nodes.index]
+        sizes = (int(chosen.sum()), None)
 
         use = np.empty(nodes.size + 1, np.int64)
         use[nodes.index.ravel()] = np.arange(nodes.index.size)
-        element, place = np.divmod(use[: nodes.owned], len(basis.rim))
-        present = (hats.T[place] != 0) & (vertices[element] >= 0)
-        csr = offsets(present.sum(axis=1), PETSc.IntType), vertices[element][present], hats.T[place][present]
+        element, place = np.divmod(use[: nodes.owned], len(steps))
+        columns = np.column_stack([numbers[:, is_corner][element], numbers[element, place]])
+        weights = np.column_stack([functions[is_corner].T[place], ~is_corner[place]])
+        present = (weights != 0) & (columns >= 0)
+        csr = offsets(present.sum(axis=1), PETSc.IntType), columns[present], weights[present]
         self.prolongation = PETSc.Mat().createAIJ(((nodes.owned, None), sizes), csr=csr, comm=comm)
         self.fine = self.prolongation.createVecLeft()
 
-        matrices = (hats @ complements @ hats.T)[kind]
-        widths = len(corners) * nodes.add_up()[is_vertex]
-        bounds = [widths.clip(0, limit).astype(PETSc.IntType) for limit in (sizes[0], comm.allreduce(sizes[0]))]
+        counts = (numbers >= 0).sum(axis=1)
+        widths = nodes.add_up(np.repeat(counts, len(steps)))[chosen]
+        others = comm.allreduce(sizes[0]) - sizes[0]
+        bounds = [widths.clip(0, limit).astype(PETSc.IntType) for limit in (sizes[0], others)]
         A = PETSc.Mat().createAIJ((sizes, sizes), nnz=tuple(bounds) if sizes[0] else (0, 0), comm=comm)
-        if len(vertices):
-            A.setValuesRCV(vertices, vertices, matrices.reshape(len(vertices), -1), addv=True)
+        rich, step = (numbers[:, ~is_corner] >= 0).any(axis=1), 1 + BATCH_ENTRIES // len(steps) ** 2
+        for group, kept in ((np.flatnonzero(~rich), is_corner), (np.flatnonzero(rich), slice(None))):
+            for run in (group[start : start + step] for start in range(0, len(group), step)):
+                kinds, which = np.unique(kind[run], return_inverse=True)
+                matrices = (functions[kept] @ complements[kinds] @ functions[kept].T)[which]
+                rows = np.ascontiguousarray(numbers[run][:, kept])
+                A.setValuesRCV(rows, rows, matrices.reshape(len(run), -1), addv=True)
         A.assemble()
         self.factor = Factor(A)
         if any(comm.allgather(self.factor.failed)):

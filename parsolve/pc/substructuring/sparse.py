@@ -10,7 +10,7 @@ from parsolve.core.arrays import Floats, Ints, Longs, Mask
 from parsolve.core.errors import BreakdownError
 from parsolve.core.petsc import Rows, create_matrix
 from parsolve.pc.blocks import Residual
-from parsolve.pc.substructuring.coarse import Factor
+from parsolve.pc.substructuring.factor import Factor
 from parsolve.pc.substructuring.sharing import SharedNodes
 
 LEAST_EIGENVALUE = 0.05  # of a floating subdomain's problem, as a share of that of one held on its rim

@@ -15,7 +15,7 @@ from parsolve.core.arrays import Floats, Ints, Longs, as_ints, offsets
 from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.parallel import Post, agreed
 from parsolve.pc.substructuring._sweep import Relaxation, raise_levels
-from parsolve.pc.substructuring.coarse import CoarseSpace
+from parsolve.pc.substructuring.coarse import BATCH_ENTRIES, CoarseSpace
 from parsolve.pc.substructuring.elements import Elements, distinct_rows
 from parsolve.pc.substructuring.sharing import SharedNodes, groups
 from parsolve.pc.substructuring.tensor import ElementComplement
@@ -25,7 +25,6 @@ TILT = np.array([0.01, 0.0141421356, 0.0173205081])  # keeps the rows of a grid 
 # Gauss-Seidel diverges on unstabilised elements whose w h / diffusivity is well above this times the degree squared.
 # The sweep is built with enough extra diffusion to stay below it.
 MAX_DRIFT = 3.5
-BATCH_ENTRIES = 100_000
 
 Messages = dict[int, list[tuple[int, Ints]]]  # by level: another rank, and the nodes that go to it or come from it
 
@@ -112,7 +111,7 @@ class Sweep:
                 matrices = S.formed(examples, table)
                 self.relaxation = cache(partial(_relaxation, self.nodes, matrices, kind, levels, self.depth, budget))
                 self.relaxation(False)
-            self.coarse = CoarseSpace(S.elements.basis, S.nodes, matrices, kind[: patch.own])
+            self.coarse = CoarseSpace(S.elements, matrices, kind[: patch.own])
         except (InputError, BreakdownError):
             self.destroy()
             raise

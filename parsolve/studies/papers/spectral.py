@@ -86,7 +86,7 @@ INTERFACE_STEPS: dict[str, dict[Run, tuple[int | None, ...]]] = {
     },
 }
 # What an independent implementation finds where the published count does not reproduce.
-INDEPENDENT_STEPS = {
+INDEPENDENT_STEPS: dict[tuple[Run, str], int] = {
     (("4.1", 2, 8, 40), "none"): 37,
     (("4.1", 2, 16, 40), "none"): 59,
     (("4.1", 2, 32, 40), "none"): 116,
@@ -198,9 +198,9 @@ def _interface_table(comm: MPI.Comm, title: str, runs: dict[Run, Any]) -> Table:
             row.append(f"{neumann or '>200'} / {entry}" if name == "N-N" else entry)
         rows.append(row)
     note = (
-        f"GMRES on the interface; NC is more than {LIMIT - 1} steps. In brackets is an independent implementation's count, "
-        "where the published one is missing or, for no known reason, does not reproduce. N-N is not compared: it "
-        "depends on a pseudo-inverse that the report leaves open. The last two columns are parsolve's own."
+        f"GMRES on the interface; NC is more than {LIMIT - 1} steps. In brackets is an independent implementation's "
+        "count, where the published one is missing or, for no known reason, does not reproduce. N-N is not compared: "
+        "it depends on a pseudo-inverse that the report leaves open. The last two columns are parsolve's own."
     )
     return Table(f"Table {title}", ["example", "degree", "elements", "Pe", *INTERFACES], rows, note)
 
@@ -215,8 +215,8 @@ def _outer_table(comm: MPI.Comm, title: str, runs: dict[Run, Any]) -> Table:
         entry = Entry(_steps(theirs), outer, max(3, 0.15 * outer))
         rows.append([*_labels(run), entry, f"{inner} / {means[0]}", Entry(_steps(ours)), means[1]])
     note = (
-        "FGMRES with the mean-wind preconditioner, whose interface solve stops at 0.1 or after 20 steps. Computed inner "
-        "counts are means, and are not compared: the report does not say which solve its own describe."
+        "FGMRES with the mean-wind preconditioner, whose interface solve stops at 0.1 or after 20 steps. Computed "
+        "inner counts are means, and are not compared: the report does not say which solve its own describe."
     )
     columns = ["example", "degree", "elements", "Pe", "outer, R-R", "inner", "outer, sweep", "inner"]
     return Table(f"Table {title}", columns, rows, note)

@@ -1,0 +1,29 @@
+"""Sparse direct solves inside the preconditioner."""
+
+import numpy as np
+from petsc4py import PETSc
+
+
+class Factor:
+    """The sparse LU factors of a matrix, which they take over. Every method is collective on its communicator."""
+
+    def __init__(self, A: PETSc.Mat) -> None:
+        self.matrix, self.pc = A, PETSc.PC().create(A.comm)
+        self.solution, self.rhs = A.createVecs()
+        self.pc.setOperators(A)
+        mumps = A.comm.size > 1 and PETSc.Sys.hasExternalPackage("mumps")
+        self.pc.setType("lu" if mumps or A.comm.size == 1 else "redundant")
+        if mumps:
+            self.pc.setFactorSolverType("mumps")
+        self.rhs.set(1)
+        self.solve(False)  # PETSc answers a zero pivot with infinities
+        self.failed = not np.isfinite(self.solution.array_r).all()
+
+    def solve(self, transpose: bool) -> None:
+        """From `rhs` into `solution`."""
+        if self.rhs.getSize():
+            (self.pc.applyTranspose if transpose else self.pc.apply)(self.rhs, self.solution)
+
+    def destroy(self) -> None:
+        for item in (self.pc, self.matrix, self.solution, self.rhs):
+            item.destroy()
