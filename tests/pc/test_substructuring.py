@@ -11,7 +11,7 @@ from support import assembled, box_case, dense, on_ranks, petsc_matrix, precondi
 import parsolve
 from parsolve.discretize.spectral.reference import lobatto_basis
 from parsolve.pc.hints import hints_of
-from parsolve.pc.substructuring import forms, sweep
+from parsolve.pc.substructuring import factor, forms, sweep
 from parsolve.pc.substructuring.elements import Boxes
 from parsolve.pc.substructuring.tensor import ElementComplement
 
@@ -188,6 +188,17 @@ def test_the_answer_is_right_at_every_peclet_number(degree, interface):
         solver = {"pc_substructuring_interface": interface}
         report = parsolve.solve(box_case([3, 3], method="spectral", degree=degree, solver=solver, **terms)).report
         assert report["transport"]["error"]["max"] < 1e-8 and not report["warnings"], peclet
+
+
+def steps_with_a_shared_coarse_solve():
+    copied = solved("spectral-oblique")["inner_iterations"]
+    factor.MAX_COPIED = 0
+    return copied, solved("spectral-oblique")["inner_iterations"]
+
+
+def test_the_ranks_may_share_the_coarse_solve():
+    copied, shared = on_ranks(3, steps_with_a_shared_coarse_solve)
+    assert copied == shared
 
 
 def test_the_sweep_converges_on_unresolved_elements():

@@ -3,6 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
+MAX_COPIED = 40_000  # unknowns up to which every rank factors its own copy, since that is faster than sharing the work
+
 
 class Factor:
     """The sparse LU factors of a matrix, which they take over. Every method is collective on its communicator."""
@@ -11,7 +13,7 @@ class Factor:
         self.matrix, self.pc = A, PETSc.PC().create(A.comm)
         self.solution, self.rhs = A.createVecs()
         self.pc.setOperators(A)
-        mumps = A.comm.size > 1 and PETSc.Sys.hasExternalPackage("mumps")
+        mumps = A.comm.size > 1 and A.getSize()[0] > MAX_COPIED and PETSc.Sys.hasExternalPackage("mumps")
         self.pc.setType("lu" if mumps or A.comm.size == 1 else "redundant")
         if mumps:
             self.pc.setFactorSolverType("mumps")
