@@ -47,6 +47,7 @@ cdef class TensorSolver:
     """Along axis a, element e has the operator scale[e, a] times the form `which[e, a]`, and it adds shift[e]."""
 
     cdef int d, n, size
+    cdef int strides[3]
     cdef const double[:, :, ::1] forward, backward, forms
     cdef const uint8_t[::1] triangular
     cdef const int[:, ::1] which
@@ -60,6 +61,8 @@ cdef class TensorSolver:
         self.d, self.n = which.shape[1], self.forms.shape[1]
         self.size = forms.forms.shape[1] ** which.shape[1]
         self.work = np.empty((2, self.size))
+        for axis in range(self.d):
+            self.strides[axis] = forms.forms.shape[1] ** (self.d - 1 - axis)
 
     cdef void _divide(self, Py_ssize_t e, const double* r, double* x) noexcept nogil:
         """Fast diagonalisation. A complex pair of eigenvalues is a block [[a, b], [-b, a]] on two partners."""
@@ -122,9 +125,8 @@ cdef class TensorSolver:
         cdef const double* T
         cdef double known
         memset(places, 0, sizeof(places))
-        stride = self.size
         for axis in range(self.d):
-            stride //= n
+            stride = self.strides[axis]
             for m in range(size):
                 places[m] += first[axis] * stride
                 if width[axis] == 2:
@@ -132,9 +134,9 @@ cdef class TensorSolver:
             size *= width[axis]
         for m in range(size):
             memset(rows[m], 0, sizeof(rows[m]))
-            rows[m][m], rows[m][size], bit, stride = self.shift[e], r[places[m]], 1, self.size
+            rows[m][m], rows[m][size], bit = self.shift[e], r[places[m]], 1
             for axis in range(self.d):
-                stride //= n
+                stride = self.strides[axis]
                 i = first[axis] + (width[axis] == 2 and m & bit != 0)
                 T, known = &self.forms[self.which[e, axis], i, 0], 0
                 for k in range(first[axis] + width[axis], n):
@@ -144,7 +146,12 @@ cdef class TensorSolver:
                 if width[axis] == 2:
                     rows[m][m ^ bit] = self.scale[e, axis] * T[2 * first[axis] + 1 - i]
                     bit *= 2
-        _gauss(size, rows)
+        if size == 8:  # constant sizes let the compiler unroll
+            _gauss(8, rows)
+        elif size == 4:
+            _gauss(4, rows)
+        else:
+            _gauss(size, rows)
         for m in range(size):
             x[places[m]] = rows[m][size]
 

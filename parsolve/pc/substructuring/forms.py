@@ -9,7 +9,7 @@ from parsolve.pc.substructuring._local import TensorSolver
 from parsolve.pc.substructuring.elements import Basis, Boxes, distinct_rows
 
 # Fast diagonalisation amplifies rounding by the product, over the axes, of the eigenvectors' condition numbers.
-MAX_AMPLIFICATION = 1e5
+MAX_AMPLIFICATION = 1e7  # which leaves errors of about 1e-11
 NULL = 1e-14  # an eigenvalue below this share of the largest entry is zero
 
 
