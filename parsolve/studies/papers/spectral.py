@@ -10,8 +10,8 @@ from mpi4py import MPI
 from parsolve.case.load import load_case
 from parsolve.core.progress import Progress
 from parsolve.driver.problem import Problem
-from parsolve.linear.krylov import Krylov, Outcome
-from parsolve.linear.options import overridden
+from parsolve.linear.krylov import Outcome
+from parsolve.studies.runs import count, iterate, residuals
 from parsolve.studies.tables import Entry, Table
 
 CITATION = "P. A. Lott and H. Elman, Fast Iterative Solver for Convection-Diffusion Systems with Spectral Elements"
@@ -28,7 +28,6 @@ ERRATA = (
 )
 
 CASES = {"4.1": "spectral-outflow", "4.2": "spectral-oblique", "5.1": "spectral-glazing", "5.2": "spectral-curved"}
-PREFIX = "reproduce_"
 TOLERANCE = 1e-12  # on the absolute residual
 LIMIT = 259  # interface steps
 QUICK_NODES = 70  # along a side
@@ -151,15 +150,7 @@ def _solve(system: Any, x: Any = None, **options: Any) -> Outcome:
         "ksp_gmres_cgs_refinement_type": "refine_always",
         "interface_ksp_gmres_cgs_refinement_type": "refine_always",
     }
-    solution = system.rhs.duplicate() if x is None else x
-    with overridden({PREFIX + name: value for name, value in (outer | options).items()}):
-        krylov = Krylov(system.matrix, PREFIX, system.solver_defaults)
-        try:
-            return krylov.solve(system.rhs, solution)
-        finally:
-            krylov.destroy()
-            if x is None:
-                solution.destroy()
+    return iterate(system, x=x, **({"pc_type": "substructuring"} | outer | options))
 
 
 def _labels(run: Run) -> list[str]:
@@ -212,18 +203,14 @@ def _outer_table(comm: MPI.Comm, title: str, runs: dict[Run, Any]) -> Table:
         with _system(comm, run, *halved) as system:
             theirs, ours = _solve(system, **REPORTS_ROBIN), _solve(system)
         means = [f"{outcome.inner_iterations / outcome.iterations:.1f}" for outcome in (theirs, ours)]
-        entry = Entry(_steps(theirs), outer, max(3, 0.15 * outer))
-        rows.append([*_labels(run), entry, f"{inner} / {means[0]}", Entry(_steps(ours)), means[1]])
+        entry = Entry(count(theirs), outer, max(3, 0.15 * outer))
+        rows.append([*_labels(run), entry, f"{inner} / {means[0]}", Entry(count(ours)), means[1]])
     note = (
         "FGMRES with the mean-wind preconditioner, whose interface solve stops at 0.1 or after 20 steps. Computed "
         "inner counts are means, and are not compared: the report does not say which solve its own describe."
     )
     columns = ["example", "degree", "elements", "Pe", "outer, R-R", "inner", "outer, sweep", "inner"]
     return Table(f"Table {title}", columns, rows, note)
-
-
-def _steps(outcome: Outcome) -> int | None:
-    return outcome.iterations if outcome.converged else None
 
 
 def _inner_steps_table(comm: MPI.Comm, quick: bool) -> Table:
@@ -254,9 +241,9 @@ def _inner_steps_table(comm: MPI.Comm, quick: bool) -> Table:
     with _system(comm, ("5.1", 8, 8, 400)) as system:
         for name, (options, published, expected, seconds) in variants.items():
             outcome = _solve(system, **options)
-            steps = Entry(_steps(outcome), published, 0.1 * expected, expected)
+            steps = Entry(count(outcome), published, 0.1 * expected, expected)
             rows.append([name, steps, f"{seconds} / {sum(outcome.seconds.values()):.2f}"])
-            histories[name] = [residual for _, residual in outcome.history]
+            histories[name] = residuals(outcome)
     note = (
         "Example 5.1 at Pe = 400. The report gives no mesh, so only the order of its counts can be compared; this is "
         "degree 8 on 64 elements, with an independent implementation's counts in brackets. Its seconds are its own "
