@@ -25,8 +25,8 @@ def trace_flow(
 ) -> Downwind:
     """The downwind order, with each of `lines` kept in one piece.
 
-    A node is ready when at most the share `ready` of its inflow is unvisited. Where none is, the one with the least share of its inflow still unvisited goes next. Where
-    nothing flows, the order is breadth first.
+    A node is ready when at most the share `ready` of its inflow is unvisited. Where none is, the one that lacks
+    least goes next. Where nothing flows, the order is breadth first.
     """
     graph, values, mirror, inflow = couplings
     leader = follower = None

@@ -127,7 +127,10 @@ def variations(name: str) -> Rows:
             rows[label] = timed(system, OURS)[1]
             if label == "plain":
                 levels = hierarchy(system).summaries()
-                rows |= {"levels": len(levels), "memory": sum(level.nbytes for level in levels) / (12 * A.nnz + 4 * len(b))}
+                rows |= {
+                    "levels": len(levels),
+                    "memory": sum(level.nbytes for level in levels) / (12 * A.nnz + 4 * len(b)),
+                }
     return rows
 
 
@@ -156,7 +159,10 @@ def bandwidth(name: str) -> Rows:
         moved = smoother.nbytes + 4 * level.b.nbytes
         x, y = np.ones((2, moved // 24))
         level.b[:-1] = 1
-        return {"sweep": moved / best(lambda: smoother.solve(level.b, level.x)), "stream": moved / best(lambda: np.add(x, y, out=y))}
+        return {
+            "sweep": moved / best(lambda: smoother.solve(level.b, level.x)),
+            "stream": moved / best(lambda: np.add(x, y, out=y)),
+        }
 
 
 def measure(part: str, folder: Path, only: list[str]) -> None:
@@ -164,7 +170,9 @@ def measure(part: str, folder: Path, only: list[str]) -> None:
 
     names = {"size": problems.CASES, "bandwidth": [problems.CASES[0], problems.CASES[8]]}.get(part, CASES)
     if part == "matrices":
-        names = sorted(p.name for p in Path(DATA or "", "matrices").iterdir() if p.suffix != ".md" and "rhs" not in p.name)
+        names = sorted(
+            p.name for p in Path(DATA or "", "matrices").iterdir() if p.suffix != ".md" and "rhs" not in p.name
+        )
     path = folder / f"{part}-{MPI.COMM_WORLD.size}.json"
     results = json.loads(path.read_text()) if path.exists() else {}
     for name in names:
@@ -187,7 +195,13 @@ def main() -> None:
         return measure(arguments.measure, arguments.output, arguments.only)
     for part in arguments.parts:
         for measurement, ranks in PARTS.get(part, ()):
-            words = ["--measure", measurement, "--output", str(arguments.output), *(f"--only={w}" for w in arguments.only)]
+            words = [
+                "--measure",
+                measurement,
+                "--output",
+                str(arguments.output),
+                *(f"--only={w}" for w in arguments.only),
+            ]
             subprocess.run(["mpiexec", "-n", str(ranks), sys.executable, __file__, *words], check=True)
     from flowmg_tables import publish
 

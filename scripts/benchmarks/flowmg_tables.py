@@ -26,10 +26,26 @@ def tables(found: dict[str, Any]) -> Iterator[str]:
     for ranks in (1, 2):
         if rows := found.get(f"race-{ranks}"):
             body = [
-                (name, f"{r['unknowns']:,}", r["iterations"], f"{r['seconds']:.3f}", r["peer"], f"{r['peer_seconds']:.3f}", f"{gain(r):.2f}")
+                (
+                    name,
+                    f"{r['unknowns']:,}",
+                    r["iterations"],
+                    f"{r['seconds']:.3f}",
+                    r["peer"],
+                    f"{r['peer_seconds']:.3f}",
+                    f"{gain(r):.2f}",
+                )
                 for name, r in rows.items()
             ]
-            header = (f"{ranks} rank{'s' * (ranks > 1)}", "unknowns", "iterations", "FlowMG, s", "fastest peer", "peer, s", "ratio")
+            header = (
+                f"{ranks} rank{'s' * (ranks > 1)}",
+                "unknowns",
+                "iterations",
+                "FlowMG, s",
+                "fastest peer",
+                "peer, s",
+                "ratio",
+            )
             yield markdown(header, [*body, ("geometric mean", *[""] * 5, f"**{mean_gain(rows):.2f}**")])
     if rows := found.get("size-1"):
         header = ("case", "unknowns", "iterations", "seconds", "unknowns, ratio", "time, ratio", "a MatMult, ratio")
@@ -37,21 +53,39 @@ def tables(found: dict[str, Any]) -> Iterator[str]:
     if rows := found.get("variations-1"):
         kinds, eight = ("plain", "renumbered", "value rows", "random rows"), found.get("counts-8", {})
         body = [
-            (name, *(r[kind] for kind in kinds), eight.get(name, {}).get("iterations", ""), r["levels"], f"{r['memory']:.1f}")
+            (
+                name,
+                *(r[kind] for kind in kinds),
+                eight.get(name, {}).get("iterations", ""),
+                r["levels"],
+                f"{r['memory']:.1f}",
+            )
             for name, r in rows.items()
         ]
         yield markdown(("case", *kinds, "8 ranks", "levels", "memory"), body)
     if rows := found.get("matrices-1"):
-        body = [(name, r["unknowns"], r["iterations"], r["preconditioner"], f"{r['residual']:.0e}") for name, r in rows.items()]
+        body = [
+            (name, r["unknowns"], r["iterations"], r["preconditioner"], f"{r['residual']:.0e}")
+            for name, r in rows.items()
+        ]
         yield markdown(("matrix", "unknowns", "iterations", "solved by", "residual"), body)
     if rows := found.get("bandwidth-1"):
-        body = [(name, *(f"{r[k] / 1e9:.1f}" for k in ("sweep", "stream")), f"{r['sweep'] / r['stream']:.0%}") for name, r in rows.items()]
+        body = [
+            (name, *(f"{r[k] / 1e9:.1f}" for k in ("sweep", "stream")), f"{r['sweep'] / r['stream']:.0%}")
+            for name, r in rows.items()
+        ]
         yield markdown(("case", "sweep, GB/s", "streaming, GB/s", "share"), body)
 
 
 def _growth(name: str, small: dict[str, Any], large: dict[str, Any]) -> tuple[str, ...]:
     ratios = (f"{large[key] / small[key]:.1f}" for key in ("unknowns", "seconds", "product"))
-    return name, f"{large['unknowns']:,}", f"{small['iterations']} to {large['iterations']}", f"{large['seconds']:.2f}", *ratios
+    return (
+        name,
+        f"{large['unknowns']:,}",
+        f"{small['iterations']} to {large['iterations']}",
+        f"{large['seconds']:.2f}",
+        *ratios,
+    )
 
 
 def draw(found: dict[str, Any], path: Path) -> None:
@@ -63,7 +97,9 @@ def draw(found: dict[str, Any], path: Path) -> None:
             places = [names.index(name) + shift for name in rows]
             axes.barh(places, [gain(row) - 1 for row in rows.values()], 0.38, left=1, label=label)
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="time of the fastest PETSc solver over FlowMG's, set-up included", ylim=(len(names), -1))
+    axes.set(
+        xscale="log", xlabel="time of the fastest PETSc solver over FlowMG's, set-up included", ylim=(len(names), -1)
+    )
     axes.set_xticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
     axes.set_xticks([], minor=True)
     axes.set_yticks(range(len(names)), names)

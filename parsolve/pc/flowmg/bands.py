@@ -17,7 +17,7 @@ from parsolve.pc.flowmg.domain import Domain
 BANDS = 250  # at most
 THICKNESS = 2.5  # the square root of the unknowns over the number of bands
 STEPS, SWEEPS = 5, 8
-SLOW = 0.6  # the cycle's second step over its first, from which bands pay
+SLOW = 0.5  # the cycle's second step over its first, from which bands pay
 SAMPLES = 20_000  # values of v from which the bands' limits are taken
 PIECES = 600  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
 
