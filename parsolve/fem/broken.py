@@ -14,8 +14,14 @@ from parsolve.fem.probes import Probes
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import cell_samples
 from parsolve.mesh.box import SPLITS
-from parsolve.mesh.cells import HEXAHEDRON, QUAD, CellKind
+from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, QUAD, CellKind
 from parsolve.mesh.mesh import Block, Mesh
+
+_SPLITS = {
+    **SPLITS,
+    "wedge": ((0, 1, 2, 4, 5, 6), (0, 2, 3, 4, 6, 7)),
+    "pyramid": ((0, 1, 2, 3, 6), (0, 4, 5, 1, 6), (0, 3, 7, 4, 6)),
+}
 
 
 class Lattice(NamedTuple):
@@ -26,17 +32,23 @@ class Lattice(NamedTuple):
 
 
 def lattice(kind: CellKind, ticks: Floats) -> Lattice:
-    """Cut a simplex, quadrilateral or hexahedron at `ticks`, which run from 0 to 1 and are even for a simplex."""
+    """Cut a cell at `ticks`, which run from 0 to 1 and are even unless it is a quadrilateral or a hexahedron."""
     d, steps = kind.dimension, len(ticks) - 1
     brick = QUAD if d == 2 else HEXAHEDRON
     lowest = np.indices((steps,) * d).reshape(d, -1).T
-    corners = lowest[:, None, None] + brick.vertices.astype(int)[np.array(SPLITS.get(kind.name, [range(brick.size)]))]
+    corners = lowest[:, None, None] + brick.vertices.astype(int)[np.array(_SPLITS.get(kind.name, [range(brick.size)]))]
     corners = corners.reshape(-1, kind.size, d)
-    if kind.affine:  # keep the cube's simplices with x >= y >= z, and shear those onto the reference cell
-        corners = -np.diff(corners, axis=2, append=0)
+    if (s := kind.simplex_axes) > 1:  # keep the cube's simplices with x >= y >= z, and shear those onto the cell
+        corners[..., :s] = -np.diff(corners[..., :s], axis=2, append=0)
         corners = corners[(corners >= 0).all(axis=(1, 2))]
+    if kind == PYRAMID:  # the cube's top shrinks to the apex, which flattens the pyramids whose base reaches it
+        corners = corners[(corners[:, :4, 2] < steps).all(axis=1)]
+        corners[corners[..., 2] == steps] = steps
     indices, cells = np.unique(corners.reshape(-1, d), axis=0, return_inverse=True)
-    return Lattice(ticks[indices], as_ints(cells.reshape(-1, kind.size)))
+    points = ticks[indices]
+    if kind == PYRAMID:
+        points[:, :2] = (2 * points[:, :2] - 1) * (1 - points[:, 2:])
+    return Lattice(points, as_ints(cells.reshape(-1, kind.size)))
 
 
 @dataclass
