@@ -1,0 +1,106 @@
+"""Transport on discontinuous elements: the block system, its hints, and the fluxes of its solution."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parsolve.core.arrays import Floats, Longs, format_point
+from parsolve.core.baij import block_rows, create_block_matrix
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import agreed
+from parsolve.discretize.conditions import Conditions, equation_of
+from parsolve.discretize.dg.boundary import Boundary
+from parsolve.discretize.dg.continuous import continuous_space
+from parsolve.discretize.dg.interior import Interior
+from parsolve.discretize.dg.space import Penalty, Space
+from parsolve.discretize.methods import TransportProblem
+from parsolve.fem.broken import BrokenField
+from parsolve.pc.elements import CONTINUOUS, ELEMENTS, Elements
+from parsolve.pc.hints import Hints
+
+
+class DGSystem:
+    """The Discretisation for dg. The matrix is BAIJ, with a block row for each cell."""
+
+    # Closed streamlines leave many slow modes, which a restart would make GMRES find again. Classical
+    # Gram-Schmidt loses a basis that long to rounding, and stalls.
+    solver_defaults: Mapping[str, Any] = {"ksp_gmres_restart": 200, "ksp_gmres_modifiedgramschmidt": ""}
+
+    def __init__(self, problem: TransportProblem) -> None:
+        self.problem, comm = problem, problem.mesh.comm
+        self.equation, self.conditions = equation_of(problem), Conditions(problem)
+        self.space = space = Space(problem.mesh, problem.section.degree or 1, problem.scope.origin)
+        sizes = [len(block.cells) * element.size for block, element in zip(space.blocks, space.elements, strict=True)]
+        self.unknowns: int = comm.allreduce(sum(sizes))  # without those that pad the blocks
+        interior = Interior(space, self.equation)
+        penalty = Penalty.parse(problem, "boundary_penalty", "penalty")
+        self.boundary = Boundary(space, self.equation, self.conditions, penalty, interior.bounds)
+        self.matrix = create_block_matrix(comm, space.neighbours.graph(), space.width)
+        self.rhs = self.matrix.createVecLeft()
+        try:
+            self._assemble(interior)
+        except InputError:
+            self.destroy()
+            raise
+
+    def _assemble(self, interior: Interior) -> None:
+        rows, load = block_rows(self.matrix), self.rhs.array.reshape(-1, self.space.width)
+        diagonal = np.flatnonzero(rows.graph.indices == rows.graph.rows())
+        with agreed(self.problem.mesh.comm), np.errstate(over="ignore", invalid="ignore"):
+            reacting = interior.add_matrix(rows, self.boundary.across, Penalty.parse(self.problem, "penalty"))
+            interior.add_source(load)
+            self.boundary.add(rows.values, diagonal, load)
+            anchored = np.concatenate([reacting, self.conditions.anchored_pieces()])
+            self._finish_blocks(rows.values, diagonal, load)
+        self.conditions.require_unique(anchored)
+        self.matrix.assemble()
+
+    def _finish_blocks(self, blocks: Floats, diagonal: Longs, load: Floats) -> None:
+        """Check the diagonal, and give the unknowns that pad a block an entry of the size of the others'."""
+        space, origin = self.space, self.problem.scope.origin
+        sizes = abs(np.einsum("kii->ki", blocks)[diagonal]) @ np.ones(space.width)
+        if not np.isfinite(sizes.sum() + load.sum()):
+            raise InputError(f"{origin}the matrix is not finite: the coefficients overflow; rescale the problem")
+        if not sizes.all():
+            raise InputError(
+                f"{origin}the problem is singular: at {format_point(self._centres()[sizes.argmin()])} nothing sets u, "
+                "for want of diffusion, of reaction, or of a value where the flow enters"
+            )
+        for span, element in zip(space.spans, space.elements, strict=True):
+            unused = np.arange(element.size, space.width)
+            blocks[diagonal[span, None], unused, unused] = sizes[span, None] / element.size
+
+    def _centres(self) -> Floats:
+        points = self.space.mesh.points
+        return np.concatenate(
+            [
+                sum(np.take(points, corner, axis=0) for corner in cells.T) / kind.size
+                for kind, cells in self.space.blocks
+            ]
+        )
+
+    def hints(self) -> Hints:
+        """A node is a cell. Without a velocity, the preconditioners take the flow from the upwind terms."""
+        continuous = partial(continuous_space, self.problem, self.space, self.equation)
+        return Hints(self._centres(), extras={ELEMENTS: self._elements, CONTINUOUS: continuous})
+
+    def _elements(self) -> Elements:
+        space = self.space
+        shares = [np.pad(e.kind.shape(e.nodes)[0], ((0, space.width - e.size), (0, 0))) for e in space.elements]
+        nodes = [share @ space.mesh.points[block.cells] for block, share in zip(space.blocks, shares, strict=True)]
+        used = np.repeat([share.any(axis=1) for share in shares], np.diff(space.neighbours.starts), axis=0)
+        tensor = all(block.kind.simplex_axes == 1 for block in space.blocks)
+        return Elements(space.degree, tensor, np.concatenate(nodes), used)
+
+    def field(self, x: PETSc.Vec) -> BrokenField:
+        return self.space.field(x.array_r)
+
+    def fluxes(self, field: BrokenField) -> dict[str, float]:
+        return self.conditions.named_fluxes(self.boundary.fluxes(field.coefficients))
+
+    def destroy(self) -> None:
+        self.rhs.destroy()
+        self.matrix.destroy()
