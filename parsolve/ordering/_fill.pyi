@@ -1,0 +1,3 @@
+from parsolve.core.arrays import Floats, Ints
+
+def least_fill_order(indptr: Ints, indices: Ints, values: Floats) -> Ints: ...

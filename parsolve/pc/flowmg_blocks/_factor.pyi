@@ -1,0 +1,13 @@
+from parsolve.core.arrays import Floats, Ints
+
+class Pattern:
+    size: int
+    lower_count: int
+    upper_count: int
+    def __init__(self, indptr: Ints, indices: Ints, order: Ints) -> None: ...
+
+def factor(
+    p: Pattern, source: Ints | None, own: Floats, others: Floats, scale: float, lower: Floats, upper: Floats
+) -> float: ...
+def solve(p: Pattern, lower: Floats, upper: Floats, scale: float, r: Floats, z: Floats) -> None: ...
+def solve_transpose(p: Pattern, lower: Floats, upper: Floats, scale: float, r: Floats, z: Floats) -> None: ...
