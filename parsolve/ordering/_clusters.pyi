@@ -1,0 +1,3 @@
+from parsolve.core.arrays import Ints
+
+def grow_clusters(indptr: Ints, indices: Ints, size: int) -> Ints: ...
