@@ -8,9 +8,11 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.petsc import local_rows
 from parsolve.pc.base import Preconditioner
+from parsolve.pc.elements import CONTINUOUS
 from parsolve.pc.flowmg.level import DENSE, hierarchy
 from parsolve.pc.flowmg.scaling import row_scale
 from parsolve.pc.flowmg.solver import Solver
+from parsolve.pc.hints import hints_of
 
 
 class FlowMG(Preconditioner):
@@ -21,10 +23,17 @@ class FlowMG(Preconditioner):
     """
 
     _solver: Solver | None = None
+    _blocks: Preconditioner | None = None  # takes over on a DG system
 
     def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
         """The order and the aggregates follow the values, so nothing outlives a change of the matrix."""
         self._release()
+        if A.getBlockSize() > 1 and CONTINUOUS in hints_of(A).extras:
+            from parsolve.pc.flowmg_blocks import BlockFlowMG
+
+            self._blocks = BlockFlowMG()
+            self._blocks._factor(A, options)
+            return
         comm, rows = A.comm.tompi4py(), local_rows(A)
         scale: Floats | float = 1.0
         if A.getSize()[0] > DENSE:
@@ -34,10 +43,15 @@ class FlowMG(Preconditioner):
         self._solver = hierarchy(comm, rows, scale, finest=True)
 
     def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+        if self._blocks:
+            self._blocks._solve(r, z, transpose)
+            return
         assert self._solver
         (self._solver.solve_transpose if transpose else self._solver.solve)(r, z)
 
     def _describe(self, comm: Any) -> list[str]:
+        if self._blocks:
+            return self._blocks._describe(comm)
         assert self._solver
         levels = self._solver.summaries()
         rows = [f"{k:>5} {level.unknowns:>12,} {level.entries:>13,}  {level.method}" for k, level in enumerate(levels)]
@@ -53,4 +67,6 @@ class FlowMG(Preconditioner):
     def _release(self) -> None:
         if self._solver:
             self._solver.destroy()
-        self._solver = None
+        if self._blocks:
+            self._blocks._release()
+        self._solver = self._blocks = None
