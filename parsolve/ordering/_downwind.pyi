@@ -1,4 +1,4 @@
-from parsolve.core.arrays import Floats, Ints
+from parsolve.core.arrays import Floats, Ints, Mask
 
 def mirror_images(indptr: Ints, indices: Ints, values: Floats) -> tuple[Floats, Floats] | None: ...
 def pad_to_symmetry(indptr: Ints, indices: Ints, values: Floats) -> tuple[Ints, Ints, Floats]: ...
@@ -8,8 +8,7 @@ def downwind_order(
     values: Floats,
     mirror: Floats,
     inflow: Floats,
-    leader: Ints | None,
-    follower: Ints | None,
+    skip: Mask | None,
     ready: float,
 ) -> tuple[Ints, int]: ...
 def main_inflows(indptr: Ints, indices: Ints, values: Floats, mirror: Floats, place: Ints) -> Ints: ...

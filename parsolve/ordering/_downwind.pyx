@@ -4,6 +4,7 @@ import numpy as np
 
 cimport cython
 from libc.math cimport INFINITY, fabsf
+from libc.stdint cimport uint8_t
 
 from parsolve.core.branchless cimport PREFETCH, larger, pick_float, prefetch_row
 
@@ -86,42 +87,38 @@ def pad_to_symmetry(const int[::1] indptr, const int[::1] indices, const float[:
 
 @cython.final
 cdef class _Traversal:
-    """Ready units go first in, first out. The others wait in buckets by the share of inflow that they lack.
+    """Ready nodes go first in, first out. The others wait in buckets by the share of inflow that they lack.
 
-    A unit is a node, or a line named by its first node. The buckets are filled only when nothing is ready, so
-    open flow never pays for them.
+    The buckets are filled only when nothing is ready, so open flow never pays for them.
     """
 
     cdef const int* indptr
     cdef const int* indices
     cdef const float* values
     cdef const float* mirror
-    cdef const int* leader
-    cdef const int* follower
     cdef const float[::1] total
-    cdef float[::1] left  # inflow that a unit still waits for; infinite once it is in the queue
-    cdef int[::1] queue, order
-    cdef int[:, ::1] waiting  # a unit, and the next entry of its bucket
+    cdef float[::1] left  # inflow that a node still waits for; infinite once it is in the order
+    cdef int[::1] order
+    cdef int[:, ::1] waiting  # a node, and the next entry of its bucket
     cdef int first[BUCKETS]  # the entry before the first
     cdef int last[BUCKETS]
     cdef int size, source, leftover, filed, entries, forced
     cdef unsigned int filled  # a bit for each bucket that is not empty
 
-    cdef inline int run(self, bint grouped) noexcept nogil:
+    cdef inline int run(self) noexcept nogil:
         cdef const int* indptr = self.indptr
         cdef const int* indices = self.indices
         cdef const float* values = self.values
         cdef const float* mirror = self.mirror
         cdef float* left = &self.left[0]
-        cdef int* queue = &self.queue[0]
-        cdef int* order = &self.order[0]
-        cdef Py_ssize_t head = 0, tail = 0, done = 0, i, j, k
+        cdef int* queue = &self.order[0]
+        cdef Py_ssize_t head = 0, tail = 0, i, j, k
         cdef float rest
         while True:
             if head == tail:
-                i = self.next_unready(grouped, done)
+                i = self.next_unready(tail)
                 if i < 0:
-                    return done
+                    return tail
                 queue[tail], left[i] = i, INFINITY
                 tail += 1
             else:
@@ -130,19 +127,15 @@ cdef class _Traversal:
                 prefetch_row(indices + k, values + k, mirror + k)
             i = queue[head]
             head += 1
-            while i >= 0:
-                order[done] = i
-                done += 1
-                for k in range(indptr[i], indptr[i + 1]):
-                    j = self.leader[indices[k]] if grouped else indices[k]
-                    rest = left[j] - larger(values[k] - mirror[k], 0)
-                    queue[tail] = j
-                    tail += rest <= 0
-                    left[j] = pick_float(rest <= 0, INFINITY, rest)
-                i = self.follower[i] if grouped else -1
+            for k in range(indptr[i], indptr[i + 1]):
+                j = indices[k]
+                rest = left[j] - larger(values[k] - mirror[k], 0)
+                queue[tail] = j
+                tail += rest <= 0
+                left[j] = pick_float(rest <= 0, INFINITY, rest)
 
-    cdef inline int next_unready(self, bint grouped, int done) noexcept nogil:
-        """A source not yet reached, or else the unit that lacks least; -1 when all have gone."""
+    cdef inline int next_unready(self, int done) noexcept nogil:
+        """A source not yet reached, or else the node that lacks least; -1 when all have gone."""
         cdef int turn, fresh, i, j, k, b
         while self.source < self.size:
             self.source += 1
@@ -154,7 +147,7 @@ cdef class _Traversal:
         for turn in range(self.filed, done):
             i = self.order[turn]
             for k in range(self.indptr[i], self.indptr[i + 1]):
-                j = self.leader[self.indices[k]] if grouped else self.indices[k]
+                j = self.indices[k]
                 self.waiting[fresh, 0] = j
                 fresh += (self.values[k] > self.mirror[k]) & (self.left[j] < INFINITY)
         for k in range(self.entries, fresh):
@@ -181,35 +174,26 @@ cdef class _Traversal:
 
 def downwind_order(
     const int[::1] indptr, const int[::1] indices, const float[::1] values, const float[::1] mirror,
-    const float[::1] inflow, const int[::1] leader, const int[::1] follower, float ready,
+    const float[::1] inflow, const uint8_t[::1] skip, float ready,
 ):
-    """`leader` names each node's unit, or is the number of nodes for one to leave out; `follower` links a unit."""
     cdef int n = indptr.shape[0] - 1, i, k, done
     cdef _Traversal walk = _Traversal()
-    cdef float[::1] total
-    cdef float gain
-    walk.indptr, walk.indices, walk.values, walk.mirror = &indptr[0], &indices[0], &values[0], &mirror[0]
-    walk.size, walk.left, walk.waiting = n, np.empty(n + 1, np.float32), np.empty((indices.shape[0] + BUCKETS + 1, 2), np.int32)
+    cdef float awaited
     result = np.empty(n + 1, np.int32)
-    walk.order = walk.queue = result
-    walk.total = inflow
-    if leader is not None:
-        walk.leader, walk.follower, walk.queue = &leader[0], &follower[0], np.empty(n + 1, np.int32)
-        walk.total = total = np.zeros(n + 1, np.float32)
-        for i in range(n):
-            gain = 0
-            for k in range(indptr[i], indptr[i + 1]):
-                gain += larger(mirror[k] - values[k], 0) * ((leader[indices[k]] != leader[i]) & (leader[indices[k]] < n))
-            total[leader[i]] += gain if inflow[i] > 0 else 0
+    walk.indptr, walk.indices, walk.values, walk.mirror = &indptr[0], &indices[0], &values[0], &mirror[0]
+    walk.size, walk.order, walk.total, walk.left = n, result, inflow, np.empty(n, np.float32)
+    walk.waiting, walk.entries = np.empty((indices.shape[0] + BUCKETS + 1, 2), np.int32), BUCKETS
     with nogil:
         for i in range(BUCKETS):
             walk.first[i] = walk.last[i] = i
-        walk.entries = BUCKETS
         for i in range(n):
-            gain = walk.total[i] * (1 - ready) if walk.total[i] < INFINITY else 0
-            walk.left[i] = gain if walk.leader == NULL or walk.leader[i] == i else INFINITY
-        walk.left[n] = INFINITY
-        done = walk.run(False) if walk.leader == NULL else walk.run(True)
+            awaited = inflow[i]
+            if skip is not None:
+                for k in range(indptr[i], indptr[i + 1]):
+                    awaited -= larger(mirror[k] - values[k], 0) * skip[indices[k]]
+            awaited = awaited * (1 - ready) if awaited < INFINITY else 0
+            walk.left[i] = INFINITY if skip is not None and skip[i] else awaited
+        done = walk.run()
     return result[:done], walk.forced
 
 

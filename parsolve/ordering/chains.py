@@ -24,10 +24,6 @@ class Chains(NamedTuple):
         before[self.order[self.starts[:-1]]] = -1
         return before
 
-    def successors(self, size: int) -> Ints:
-        """For each of `size` nodes the one after it in its chain, or -1."""
-        return Chains(self.order[::-1], len(self.order) - self.starts[::-1]).predecessors(size)
-
     def leaders(self, size: int) -> Ints:
         """For each of `size` nodes the first of its chain, or itself."""
         leader = np.arange(size, dtype=np.int32)

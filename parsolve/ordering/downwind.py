@@ -6,7 +6,6 @@ import numpy as np
 
 from parsolve.core.arrays import Ints, Mask
 from parsolve.ordering import _downwind
-from parsolve.ordering.chains import Chains
 from parsolve.ordering.couplings import Couplings
 
 
@@ -20,23 +19,14 @@ def downwind_order(couplings: Couplings, *, skip: Mask | None = None) -> Ints:
     return trace_flow(couplings, skip=skip).order
 
 
-def trace_flow(
-    couplings: Couplings, *, skip: Mask | None = None, lines: Chains | None = None, ready: float = 0.03
-) -> Downwind:
-    """The downwind order, with each of `lines` kept in one piece.
+def trace_flow(couplings: Couplings, *, skip: Mask | None = None, ready: float = 0.03) -> Downwind:
+    """The downwind order. A node is ready when at most the share `ready` of its inflow is unvisited.
 
-    A node is ready when at most the share `ready` of its inflow is unvisited. Where none is, the one that lacks
-    least goes next. Where nothing flows, the order is breadth first.
+    Where none is, the one that lacks least goes next. Where nothing flows, the order is breadth first.
     """
     graph, values, mirror, inflow = couplings
-    leader = follower = None
-    if lines and lines.number:
-        leader, follower = lines.leaders(graph.size), lines.successors(graph.size)
-    elif skip is not None:
-        leader, follower = np.arange(graph.size, dtype=np.int32), np.full(graph.size, -1, np.int32)
-    if leader is not None and skip is not None:
-        leader[skip] = graph.size
-    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, leader, follower, ready))
+    skipped = None if skip is None else skip.view(np.uint8)
+    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, skipped, ready))
 
 
 def main_inflows(couplings: Couplings, place: Ints) -> Ints:
