@@ -13,7 +13,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.parallel import on_root
 from parsolve.core.progress import Progress
 from parsolve.driver.steady import REPORT_FORMAT
-from parsolve.linear.krylov import check_options
+from parsolve.linear.krylov import DEFAULT_RTOL, check_options
 from parsolve.linear.solver import LinearSolver, SingularError, is_singular
 from parsolve.matrices.files import read_matrix, read_vector, write_vector
 from parsolve.matrices.system import DistributedSystem
@@ -61,10 +61,11 @@ def run(comm: MPI.Comm, file: Path, rhs: Path | None, solution: Path | None, pro
             section = {"unknowns": x.getSize(), **outcome.report()}
             if not rhs:
                 section["error"] = comm.allreduce(float(abs(x.array_r - 1).max(initial=0)), MPI.MAX)
-                # Any solution of a singular system passes the residual test, but only by chance is it the ones.
-                suspect = outcome.converged and section["residual"] <= 1e-8 and section["error"] > 0.1
-                if suspect and x.getSize() > ALWAYS_CHECKED and is_singular(system.matrix):
-                    raise _singular(file)
+            # A preconditioner or tolerance that the user chose may be too weak to tell, without a factorisation.
+            telling = solver.watch_stall or section.get("error", 0) > 0.1
+            unchecked = x.getSize() > ALWAYS_CHECKED and outcome.converged and section["residual"] <= DEFAULT_RTOL
+            if unchecked and telling and solver.finds_singular():
+                raise _singular(file)
             if solution:
                 values = system.in_given_order(x)
                 on_root(comm, lambda: write_vector(solution, np.asarray(values)))

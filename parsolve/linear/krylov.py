@@ -106,7 +106,7 @@ class Krylov:
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(A)
         # BiCGSTAB's residual may rise far before it falls, so growth alone is no reason to give up early.
-        ksp.setTolerances(rtol=DEFAULT_RTOL, divtol=1e12)
+        ksp.setTolerances(rtol=DEFAULT_RTOL, atol=0, divtol=1e12)
         self.defaults = _default_options(prefix, defaults or {})
         method = database.getString("ksp_type", self.defaults.get(f"{prefix}ksp_type", "gmres"))
         if not database.hasName("ksp_pc_side") and not database.hasName("ksp_norm_type"):
@@ -132,6 +132,12 @@ class Krylov:
 
     def _check(self, prefix: str) -> str:
         """Returns the preconditioner's short name."""
+        rtol, atol, divtol, limit = self.ksp.getTolerances()
+        if not 0 <= rtol < 1:
+            raise InputError(f"-{prefix}ksp_rtol {rtol:g}: give a number from 0 to below 1")
+        for name, value in (("atol", atol), ("divtol", divtol), ("max_it", limit)):
+            if not value >= 0:
+                raise InputError(f"-{prefix}ksp_{name} {value:g}: give a number that is not negative")
         kind = self.ksp.pc.getType()
         if (
             kind in ("ilu", "icc")

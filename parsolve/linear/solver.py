@@ -1,21 +1,23 @@
 """A solver that does not give up: when its preconditioner fails, it moves to a stronger one and says so."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from parsolve.core.arrays import Graph
 from parsolve.core.errors import InputError
-from parsolve.core.petsc import local_rows
+from parsolve.core.petsc import create_matrix, local_rows
 from parsolve.core.progress import Progress
-from parsolve.linear.krylov import Krylov, Outcome
+from parsolve.linear.krylov import Krylov, Outcome, relative_residual
 from parsolve.linear.options import overridden
 
 STALL_WINDOW = 60  # iterations in which the residual must fall by STALL_FACTOR
 STALL_FACTOR = 10
 DIRECT_FIRST = 50_000  # unknowns below which a direct solve is cheaper than another iterative attempt
+ROUNDING = 2e-15  # the relative error in an entry that a factorisation may bring
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "fcg", "richardson", "preonly")
 _PREFIX = "fallback_"
 _INCOMPLETE = {
@@ -83,20 +85,24 @@ class LinearSolver:
         self.options: Mapping[str, Any] = {}
         self.stronger = [_INCOMPLETE] * (A.getSize()[0] > DIRECT_FIRST) + [direct_options()]
         self.watch_stall = self.krylov.is_default
+        self.limit = self.krylov.ksp.getTolerances()[3]  # for all the attempts at one solve together
         if self.krylov.nested and (method := self.krylov.ksp.getType()) not in _FLEXIBLE:
             progress.warn(
                 f"{self.krylov.name} iterates inside, which {method} does not allow for; use -ksp_type fgmres"
             )
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        attempts = []
+        attempts: list[Outcome] = []
+        left = self.limit
         while True:
             self.residuals: dict[int, float] = {}
             rtol, atol, _, limit = self.krylov.ksp.getTolerances()
+            self.krylov.ksp.setTolerances(max_it=min(limit, left))
             with overridden(self.options):
                 attempts.append(outcome := self.krylov.solve(b, x, self._watch))
-            at_limit = not self.options and not outcome.stopped and outcome.iterations >= limit
-            if outcome.converged or not (outcome.broke_down or (self.watch_stall and not at_limit)):
+            self.krylov.ksp.setTolerances(max_it=limit)
+            left -= outcome.iterations
+            if outcome.converged or left <= 0 or not (outcome.broke_down or self.watch_stall):
                 return Solution(attempts)
             if not self.stronger or not self._has_entries():
                 if not self.stronger and is_singular(self.matrix, self.krylov):
@@ -110,6 +116,27 @@ class LinearSolver:
             self.watch_stall = True
             replacement = "ILU(2) in additive Schwarz" if self.stronger else "a direct solve"
             self.progress.warn(f"{outcome.preconditioner} failed: {outcome.failure}; falling back on {replacement}")
+
+    def finds_singular(self) -> bool:
+        """After a solve, which may have converged only because its right-hand side was in the range.
+
+        A factorisation is asked only if the preconditioner at hand fails on a random right-hand side.
+        """
+        if not self.stronger:
+            return is_singular(self.matrix, self.krylov)
+        sizes, (x, b) = _absolute(self.matrix), self.matrix.createVecs()
+        _random_load(sizes, b)
+        sizes.destroy()
+        rtol = 1e-3 / b.getSize() ** 0.5  # one direction holds about 1 / sqrt(n) of a random vector
+        ksp = PETSc.KSP().create(self.matrix.comm)
+        ksp.setType("fgmres")
+        ksp.setPC(self.krylov.ksp.pc)
+        ksp.setTolerances(rtol=rtol, max_it=2 * (self.krylov.ksp.getIterationNumber() + STALL_WINDOW))
+        ksp.solve(b, x)
+        solved = relative_residual(self.matrix, b, x) <= 2 * rtol
+        for item in (ksp, x, b):
+            item.destroy()
+        return not solved and is_singular(self.matrix)
 
     def _has_entries(self) -> bool:
         """A matrix-free operator falls back only if it can assemble itself, through its context's `assembled`."""
@@ -129,20 +156,44 @@ class LinearSolver:
 
 
 def is_singular(A: PETSc.Mat, direct: Krylov | None = None) -> bool:
-    """Whether a direct solve fails for a right-hand side that is random, and so outside any smaller range."""
+    """Whether rounding the entries of A could make it singular, however its rows and columns are scaled.
+
+    Solves with A and its transpose bring out the nearest null vectors v and u. Relative changes in the entries
+    of the size u'Av / |u|'|A||v| then suffice.
+    """
     options = {_PREFIX + name: value for name, value in direct_options().items()}
-    x, b = A.createVecs()
+    sizes = _absolute(A)
+    (v, b), (c, u) = A.createVecs(), A.createVecs()
     with overridden(options):
         krylov = direct or Krylov(A, _PREFIX)
-        krylov.ksp.setTolerances(rtol=1e-4)
-        b.array[:] = _row_sizes(A) * np.random.default_rng(A.comm.rank).standard_normal(b.getLocalSize())
-        singular = not krylov.solve(b, x).converged
-    for item in (x, b) if direct else (x, b, krylov):
+        krylov.ksp.setTolerances(max_it=1)
+        _random_load(sizes, b)
+        singular = krylov.solve(b, v).broke_down
+    if not singular:
+        krylov.ksp.pc.apply(b, v)
+        u.set(1)
+        sizes.multTranspose(u, c)
+        c.array[:] *= np.sign(v.array_r)
+        krylov.ksp.pc.applyTranspose(c, u)
+        product = abs(u.dot(b))
+        u.abs()
+        v.abs()
+        sizes.mult(v, b)
+        singular = not product > ROUNDING * u.dot(b)
+    krylov.ksp.setTolerances(max_it=options[f"{_PREFIX}ksp_max_it"])
+    for item in (sizes, u, v, b, c, *([] if direct else [krylov])):
         item.destroy()
     return singular
 
 
-def _row_sizes(A: PETSc.Mat) -> Any:
+def _absolute(A: PETSc.Mat) -> PETSc.Mat:
     rows = local_rows(A)
-    sizes = np.bincount(rows.graph.rows(), abs(rows.values), rows.graph.size)
-    return sizes + np.bincount(rows.ghost_graph.rows(), abs(rows.ghost_values), rows.graph.size)
+    graph = Graph(*map(np.copy, rows.graph))
+    rows = replace(rows, graph=graph, values=abs(rows.values), ghost_values=abs(rows.ghost_values))
+    return create_matrix(A.comm.tompi4py(), rows)
+
+
+def _random_load(sizes: PETSc.Mat, b: PETSc.Vec) -> None:
+    """A right-hand side on the scale of each row, which lies outside the range of a singular matrix."""
+    sizes.getRowSum(b)
+    b.array[:] *= np.random.default_rng(b.comm.rank).standard_normal(b.getLocalSize())
