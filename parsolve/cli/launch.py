@@ -59,6 +59,8 @@ def _without_mpi(words: list[str], error: Exception) -> int:
 def _start_petsc(words: list[str]) -> None:
     for option, value in zip(words, [*words[1:], ""], strict=False):
         if option in ("-options_file", "-options_file_yaml"):
+            if not value or value.startswith("-"):
+                raise InputError(f"{option} needs the name of a file")
             read_bytes(Path(value))
     try:
         import petsc4py
