@@ -31,6 +31,7 @@ def overridden(values: Mapping[str, Any]) -> Iterator[None]:
     """Set options for the length of the block. None removes one, and the empty text sets a flag."""
     database = PETSc.Options()
     before = database.getAll()
+    read = [name for name in values if name in before and option_was_read(name)]
 
     def assign(name: str, value: Any) -> None:
         if value is None:
@@ -45,6 +46,8 @@ def overridden(values: Mapping[str, Any]) -> Iterator[None]:
     finally:
         for name in values:
             assign(name, (before[name] or "") if name in before else None)
+        for name in read:
+            database.hasName(name)  # marks it as read again
 
 
 @contextmanager
