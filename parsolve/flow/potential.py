@@ -99,7 +99,9 @@ class PotentialFlow:
             heading = self.stream if self.has_farfield else comm.allreduce(carried)
             edges = trailing_edges(mesh, self.walls, heading) if mesh.dimension == 2 else []
             problems = [(load, self.has_farfield * mesh.points @ self.stream), *map(self._unit_vortex, edges)]
-        solver, solutions, fields = LinearSolver(system.matrix, progress, PREFIX), [], []
+        # The Kutta condition takes differences across the smallest cells, and the far field dominates the residual.
+        defaults = {"ksp_rtol": 1e-10} if edges and self.has_farfield else {}
+        solver, solutions, fields = LinearSolver(system.matrix, progress, PREFIX, defaults), [], []
         try:
             for load, outer in problems:
                 prescribed = (outer * self.fixed)[: mesh.owned]
