@@ -163,6 +163,8 @@ class Scope:
     def _parse_text(self, text: str) -> Tree:
         if len(text) > MAX_LENGTH:
             raise InputError(f"more than {MAX_LENGTH} characters")
+        if "\0" in text:
+            raise InputError("a null character is not allowed")
         try:
             tree = self._build(ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body)
         except (SyntaxError, OverflowError) as error:

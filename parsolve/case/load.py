@@ -13,11 +13,12 @@ import msgspec
 from parsolve.case.expression import Scope
 from parsolve.case.schema import Case, Section, Value
 from parsolve.core.errors import InputError, unknown
-from parsolve.core.files import decode, read_bytes
+from parsolve.core.files import read_bytes
 
 DEFAULT_CASE = "naca0012"
 _CASES = Path(__file__).parent / "builtin"
 _PATH_KEYS = (("mesh", "file"), ("output", "file"), ("output", "plot"))
+_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _SHIPPED = "builtin:"
 # Setting one of these keys removes the others from its table.
 _ALTERNATIVES = {"mesh": {"file", "box"}, "transport": {"value", "flux", "robin"}}
@@ -82,10 +83,15 @@ def _read(source: CaseSource) -> tuple[dict[str, Any], str, Path]:
         return tomllib.loads(builtin_text(name)), name, Path()
     if not path.suffix and not os.path.isfile(path):
         raise InputError(f"no such file, and {unknown('built-in case', name, builtin_names())}")
+    text = read_bytes(path).decode(errors="replace")
     try:
-        return tomllib.loads(decode(read_bytes(path))), name, path.parent
+        table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{name}: not a valid TOML case file: {error}") from None
+    if _UNREADABLE in str(table):  # in a comment it does no harm
+        line = next((n for n, row in enumerate(text.split("\n"), start=1) if _UNREADABLE in row.partition("#")[0]), 0)
+        raise InputError(f"{name}: {f'line {line}' if line else 'some text'} is not in UTF-8; save the file as UTF-8")
+    return table, name, path.parent
 
 
 def _plain(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """Spreading a system that rank 0 holds over the ranks."""
 
 from collections.abc import Iterator
-
 from itertools import pairwise
 
 import numpy as np

@@ -129,7 +129,10 @@ def test_refusals(tmp_path, ranks):
         "zero row": (with_row(A, 3, A[3] * 0), "row 4"),
         "tiny": ([[1.0, 2], [2, 4]], "is singular"),
         "dependent": (small, "is singular"),
-        "dependent small rows": (sparse.diags(np.where(np.isin(range(144), (7, 8, 90)), 1e-9, 1)) @ small, "is singular"),
+        "dependent small rows": (
+            sparse.diags(np.where(np.isin(range(144), (7, 8, 90)), 1e-9, 1)) @ small,
+            "is singular",
+        ),
         "large": (dependent, "is singular"),
         "large transposed": (dependent.T, "is singular"),
         "large inconsistent": (dependent, "is singular"),
