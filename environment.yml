@@ -1,0 +1,18 @@
+# For systems other than Debian and Ubuntu; see docs/install.md.
+#   conda env create -f environment.yml && conda activate parsolve && pip install .
+name: parsolve
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.13
+  - petsc=*=*real*
+  - petsc4py
+  - mpi4py
+  - openmpi
+  - c-compiler
+  - numpy
+  - scipy
+  - matplotlib-base
+  - h5py
+  - pip
