@@ -94,3 +94,35 @@ def test_the_petsc4py_example(ranks):
     assert float(words[-1]) < 1e-5
     assert "operator complexity 1." in done.stdout
     assert "FlowMGApply" in done.stdout
+
+
+FORGETFUL = """
+from petsc4py import PETSc
+from support import convection_diffusion, petsc_matrix
+
+def solved(prefix, **options):
+    for name, value in options.items():
+        PETSc.Options(prefix)[name] = value
+    A = petsc_matrix(convection_diffusion(12))
+    ksp = PETSc.KSP().create()
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(A)
+    ksp.setFromOptions()
+    ksp.setFromOptions()
+    x, b = A.createVecs()
+    b.set(1)
+    ksp.solve(b, x)
+    assert ksp.getConvergedReason() > 0
+    return ksp
+
+solved("dropped_", pc_type="python", pc_python_type="parsolve.pc.FlowMG")
+solved("destroyed_", pc_type="python", pc_python_type="parsolve.pc.Linelet").destroy()
+kept = solved("kept_", pc_type="python", pc_python_type="parsolve.pc.Composed")
+nested = solved("nested_", pc_type="asm", sub_pc_type="python", sub_pc_python_type="parsolve.pc.Streamline")
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_program_that_does_not_destroy_its_solvers_ends_cleanly(ranks):
+    done = launch(["-c", FORGETFUL], ranks)
+    assert (done.returncode, done.stderr) == (0, "")
