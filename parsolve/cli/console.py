@@ -60,7 +60,7 @@ class Console(Progress):
             table.add_column(title, justify="right" if column in numeric else "left", overflow="fold")
         for row in rows:
             table.add_row(*map(Text, row))
-        terminal = rich.console.Console(width=160, highlight=False)
+        terminal = rich.console.Console(width=160, highlight=False, color_system=None)  # mpiexec poses as a terminal
         with terminal.capture() as capture:
             terminal.print(table)
         self.say("\n".join(line.rstrip() for line in capture.get().splitlines()))
