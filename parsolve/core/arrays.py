@@ -1,14 +1,14 @@
 """Array types. Indices local to a rank are 32-bit; global ones are 64-bit."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[Any]  # float64
-Ints = NDArray[Any]  # int32
-Longs = NDArray[Any]  # int64
-Mask = NDArray[Any]  # bool
+Floats: TypeAlias = NDArray[Any]  # float64
+Ints: TypeAlias = NDArray[Any]  # int32
+Longs: TypeAlias = NDArray[Any]  # int64
+Mask: TypeAlias = NDArray[Any]  # bool
 
 
 class Graph(NamedTuple):
