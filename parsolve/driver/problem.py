@@ -118,11 +118,12 @@ class Problem:
         with self.transport_system(clock) as system:
             solver = LinearSolver(system.matrix, self.progress, defaults=system.solver_defaults)
             x, krylov = system.rhs.duplicate(), solver.krylov
-            self.progress.phase(f"solving for {x.getSize():,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
+            unknowns = getattr(system, "unknowns", x.getSize())  # DG pads the blocks of a mixed mesh
+            self.progress.phase(f"solving for {unknowns:,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
             try:
                 solution = solver.solve(system.rhs, x)
                 self.field = field = system.field(x)
-                report = {"unknowns": x.getSize(), **solution.report()}
+                report = {"unknowns": unknowns, **solution.report()}
                 report["residual"] = relative_residual(system.matrix, system.rhs, x)
             except SingularError as error:
                 advice = "add diffusion, or give a value where the flow enters"

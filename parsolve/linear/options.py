@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import Any
 
 from petsc4py import PETSc
@@ -78,12 +77,7 @@ def unread_options() -> list[str]:
 
 
 def _unread(name: str) -> str:
-    ours = [
-        f"pc_{option}"
-        for kind in CLASSES.values()
-        if find_spec(f"parsolve.pc.{kind.lower()}")
-        for option in getattr(parsolve.pc, kind)._OPTIONS
-    ]
-    guess = nearest(name, [prefix + option for prefix in ("", "flow_") for option in (*_COMMON, *ours)])
+    ours = [f"pc_{option}" for kind in CLASSES.values() for option in getattr(parsolve.pc, kind)._OPTIONS]
+    guess = nearest(name, [prefix + option for prefix in ("", "flow_", "interface_") for option in (*_COMMON, *ours)])
     advice = "it does not apply to this solver" if guess == name else f"did you mean -{guess}?"
     return f"the option -{name} was not used" + (f"; {advice}" if guess else "")

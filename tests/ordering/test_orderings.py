@@ -30,10 +30,10 @@ def random_matrix(seed, size):
 def links(chains, graph):
     """The pairs of successive nodes, which must be neighbours. No node may be in two chains."""
     assert len(set(chains.order)) == len(chains.order)
-    after = chains.successors(graph.size)
-    first = np.flatnonzero(after >= 0)
-    assert set(zip(first, after[first], strict=True)) <= set(zip(graph.rows(), graph.indices, strict=True))
-    return first, after[first]
+    before = chains.predecessors(graph.size)
+    second = np.flatnonzero(before >= 0)
+    assert set(zip(before[second], second, strict=True)) <= set(zip(graph.rows(), graph.indices, strict=True))
+    return before[second], second
 
 
 @given(SEEDS, SIZES)
