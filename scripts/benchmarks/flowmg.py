@@ -12,7 +12,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +20,7 @@ from typing import Any
 import numpy as np
 import problems
 import scipy.sparse
+from transport import best
 
 SMALL, LARGE = 100_000, 1_000_000
 OURS = {"pc_type": "flowmg"}
@@ -57,21 +57,24 @@ def timed(system: Any, options: dict[str, Any], limit: float = 60, repeats: int 
 
 
 def contest(system: Any) -> Rows:
-    """Each peer runs until it is out of the running. The fastest two and ours then take turns, best of three."""
+    """Each peer runs once, until it is out of the running. Ours and the finalists then take turns, best of three.
+
+    A first run also pays for fresh memory, so the finalists are the fastest two and the fastest multigrid.
+    """
     from parsolve.studies.peers import peers
 
     contenders, first = peers(system.comm.size), {}
-    limit = 8 * timed(system, OURS, repeats=2)[0] + 0.05
-    for name in sorted(contenders, key=lambda name: (name == "MUMPS", "aggressive" not in name and "RCM" not in name)):
-        best = min(first.values(), default=np.inf)
-        # A factorisation cannot be stopped. On 100,000 unknowns it takes over a second.
-        if name != "MUMPS" or best > 0.7 or system.rhs.getSize() < SMALL / 10:
-            first[name] = timed(system, contenders[name], min(1.3 * best, limit))[0]
-    finalists = [name for name in sorted(first, key=first.__getitem__)[:2] if first[name] < 1.4 * min(first.values())]
-    runs = {name: [(first[name], 1)] * (first[name] > 3) for name in finalists} | {"ours": []}
-    for _ in range(3):
+    limit = 6 * timed(system, OURS, repeats=2)[0]
+    for name in sorted(contenders, key=lambda name: (name == "MUMPS", "aggressive" not in name, "RCM" not in name)):
+        fastest = min(first.values(), default=np.inf)
+        if name != "MUMPS" or fastest > 0.7:  # it cannot be stopped, and at this size it takes over a second
+            first[name] = timed(system, contenders[name], min(limit, (2 if "AMG" in name else 1.3) * fastest))[0]
+    ranking = [name for name in sorted(first, key=first.__getitem__) if first[name] < 2 * min(first.values())]
+    finalists = dict.fromkeys(ranking[:2] + [name for name in ranking if "AMG" in name][:1])
+    runs = {name: [(first[name], 1)] for name in finalists} | {"ours": [timed(system, OURS)]}
+    for _ in range(2):
         for name, times in runs.items():
-            if first.get(name, 0) <= 3:
+            if first.get(name, 0) < 5:
                 times.append(timed(system, contenders.get(name, OURS)))
     seconds, iterations = min(runs.pop("ours"))
     peer = min(runs, key=lambda name: min(runs[name]))
@@ -102,7 +105,7 @@ def size(name: str) -> Rows:
         with distributed(lambda n=unknowns: problems.system(name, n)) as system:
             seconds, iterations = timed(system, OURS, repeats=3 if unknowns == SMALL else 2)
             x = system.rhs.duplicate()
-            product = best(lambda A=system.matrix, b=system.rhs, x=x: A.mult(b, x))
+            product = best(lambda A=system.matrix, b=system.rhs, x=x: A.mult(b, x), 10)
             rows[label] = {"unknowns": x.getSize(), "seconds": seconds, "iterations": iterations, "product": product}
     return rows
 
@@ -142,15 +145,6 @@ def hierarchy(system: Any) -> Any:
     return context._solver
 
 
-def best(work: Any) -> float:
-    times = []
-    for _ in range(10):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def bandwidth(name: str) -> Rows:
     """Bytes a second in a sweep, and in a streaming update of vectors of the same total size."""
     with distributed(lambda: problems.system(name, LARGE)) as system:
@@ -160,8 +154,8 @@ def bandwidth(name: str) -> Rows:
         x, y = np.ones((2, moved // 24))
         level.b[:-1] = 1
         return {
-            "sweep": moved / best(lambda: smoother.solve(level.b, level.x)),
-            "stream": moved / best(lambda: np.add(x, y, out=y)),
+            "sweep": moved / best(lambda: smoother.solve(level.b, level.x), 10),
+            "stream": moved / best(lambda: np.add(x, y, out=y), 10),
         }
 
 

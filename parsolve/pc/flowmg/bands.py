@@ -17,7 +17,8 @@ from parsolve.pc.flowmg.domain import Domain
 BANDS = 250  # at most
 THICKNESS = 2.5  # the square root of the unknowns over the number of bands
 STEPS, SWEEPS = 5, 8
-SLOW = 0.5  # the cycle's second step over its first, from which bands pay
+# The cycle's second step over its first, from which bands pay. Where diffusion matters the cycle catches up by itself.
+SLOW_CONVECTIVE, SLOW_DIFFUSIVE = 0.5, 0.65
 SAMPLES = 20_000  # values of v from which the bands' limits are taken
 PIECES = 600  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
 
@@ -29,12 +30,13 @@ def slow_mode(domain: Domain, cycle: Callable[[Floats], Floats]) -> Floats | Non
     """
     comm, residual, v = domain.comm, domain.vector(), domain.vector()
     residual[domain.own] = 1
+    slow = SLOW_CONVECTIVE if domain.convective_share > 0.9 else SLOW_DIFFUSIVE
     steps: list[tuple[Floats, Floats]] = []
     lengths, plain = [], residual  # plain: the residual that the cycle alone would leave
     for count in range(STEPS):
         step = cycle(plain if count == 1 else residual.copy()).copy()
         lengths.append(comm.allreduce(abs(step[domain.own]).sum()))
-        if count == 1 and lengths[1] < SLOW * lengths[0]:
+        if count == 1 and lengths[1] < slow * lengths[0]:
             return None
         image = domain.times(step)
         plain = residual - image
