@@ -57,29 +57,28 @@ def timed(system: Any, options: dict[str, Any], limit: float = 60, repeats: int 
 
 
 def contest(system: Any) -> Rows:
-    """Each peer runs once, until it is out of the running. Ours and the finalists then take turns, best of three.
+    """Each peer runs once, until it is out of the running. Ours and the finalists then get the best of three.
 
     A first run also pays for fresh memory, so the finalists are the fastest two and the fastest multigrid.
     """
     from parsolve.studies.peers import peers
 
     contenders, first = peers(system.comm.size), {}
-    limit = 6 * timed(system, OURS, repeats=2)[0]
+    limit = 5 * timed(system, OURS, repeats=2)[0]
     for name in sorted(contenders, key=lambda name: (name == "MUMPS", "aggressive" not in name, "RCM" not in name)):
         fastest = min(first.values(), default=np.inf)
         if name != "MUMPS" or fastest > 0.7:  # it cannot be stopped, and at this size it takes over a second
             first[name] = timed(system, contenders[name], min(limit, (2 if "AMG" in name else 1.3) * fastest))[0]
     ranking = [name for name in sorted(first, key=first.__getitem__) if first[name] < 2 * min(first.values())]
     finalists = dict.fromkeys(ranking[:2] + [name for name in ranking if "AMG" in name][:1])
-    runs = {name: [(first[name], 1)] for name in finalists} | {"ours": [timed(system, OURS)]}
-    for _ in range(2):
-        for name, times in runs.items():
-            if first.get(name, 0) < 5:
-                times.append(timed(system, contenders.get(name, OURS)))
-    seconds, iterations = min(runs.pop("ours"))
-    peer = min(runs, key=lambda name: min(runs[name]))
+    times = {
+        name: min(first[name], timed(system, contenders[name], repeats=2 if first[name] < 5 else 1)[0])
+        for name in finalists
+    }
+    seconds, iterations = timed(system, OURS, repeats=3)
+    peer = min(times, key=times.__getitem__)
     mine = {"unknowns": system.rhs.getSize(), "seconds": seconds, "iterations": iterations}
-    return mine | {"peer": peer, "peer_seconds": min(runs[peer])[0]}
+    return mine | {"peer": peer, "peer_seconds": times[peer]}
 
 
 def race(name: str) -> Rows:
