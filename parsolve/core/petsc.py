@@ -1,14 +1,11 @@
 """The parts of PETSc's C interface that petsc4py lacks, and matrices as NumPy arrays without copies."""
 
-import atexit
 import ctypes
-import gc
 import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -28,15 +25,6 @@ class Rows:
     ghost_graph: Graph
     ghost_values: Floats
     ghosts: Longs  # the global number of each ghost column, ascending
-
-
-@atexit.register
-def _destroy_leftovers() -> None:
-    """A traceback can hold the last reference to a parallel object. PETSc would destroy it after Python has
-    ended, and crash on the Python objects inside it."""
-    if not PETSc.Sys.isFinalized() and not MPI.Is_finalized() and PETSc.COMM_WORLD.size > 1:
-        gc.collect()
-        PETSc.garbage_cleanup()
 
 
 def _call(function: str, *arguments: Any) -> None:
