@@ -118,7 +118,7 @@ class Problem:
         with self.transport_system(clock) as system:
             solver = LinearSolver(system.matrix, self.progress, defaults=system.solver_defaults)
             x, krylov = system.rhs.duplicate(), solver.krylov
-            unknowns = getattr(system, "unknowns", x.getSize())  # DG pads the blocks of a mixed mesh
+            unknowns = getattr(system, "unpadded_size", x.getSize())  # DG pads the blocks of a mixed mesh
             self.progress.phase(f"solving for {unknowns:,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
             try:
                 solution = solver.solve(system.rhs, x)

@@ -34,7 +34,7 @@ class DGSystem:
         self.equation, self.conditions = equation_of(problem), Conditions(problem)
         self.space = space = Space(problem.mesh, problem.section.degree or 1, problem.scope.origin)
         sizes = [len(block.cells) * element.size for block, element in zip(space.blocks, space.elements, strict=True)]
-        self.unknowns: int = comm.allreduce(sum(sizes))  # without those that pad the blocks
+        self.unpadded_size: int = comm.allreduce(sum(sizes))  # the unknowns, less those that pad the blocks
         interior = Interior(space, self.equation)
         penalty = Penalty.parse(problem, "boundary_penalty", "penalty")
         self.boundary = Boundary(space, self.equation, self.conditions, penalty, interior.bounds)
