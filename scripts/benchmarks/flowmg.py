@@ -56,6 +56,21 @@ def timed(system: Any, options: dict[str, Any], limit: float = 60, repeats: int 
     return min((sum(o.seconds.values()) if o.converged else np.inf, o.iterations) for o in outcomes)
 
 
+def hopeless(system: Any, options: dict[str, Any], limit: float) -> bool:
+    """Whether a short run's latest rate, tripled, would still miss a long limit."""
+    from parsolve.studies.race import race
+
+    if limit < 1 or options["pc_type"] not in ("ilu", "asm"):
+        return False
+    outcome = race(system.matrix, system.rhs, options, seconds=0.3)
+    if not outcome.stopped:
+        return not outcome.converged
+    times, residuals = np.array(outcome.history).T
+    least, half = np.log(np.minimum.accumulate(residuals)), len(times) // 2
+    reached = least[-1] + 3 * limit * (least[-1] - least[half]) / max(times[-1] - times[half], 1e-9)
+    return system.comm.bcast(reached > np.log(1e-8))
+
+
 def contest(system: Any) -> Rows:
     """Each peer runs once, until it is out of the running. Ours and the finalists then get the best of three.
 
@@ -67,12 +82,14 @@ def contest(system: Any) -> Rows:
     limit = 5 * timed(system, OURS, repeats=2)[0]
     for name in sorted(contenders, key=lambda name: (name == "MUMPS", "aggressive" not in name, "RCM" not in name)):
         fastest = min(first.values(), default=np.inf)
-        if name != "MUMPS" or fastest > 0.7:  # it cannot be stopped, and at this size it takes over a second
-            first[name] = timed(system, contenders[name], min(limit, (2 if "AMG" in name else 1.3) * fastest))[0]
+        allowed = min(limit, (2 if "AMG" in name else 1.3) * fastest)
+        # A factorisation cannot be stopped, and at this size it takes over a second.
+        if (name != "MUMPS" or fastest > 0.7) and not hopeless(system, contenders[name], allowed):
+            first[name] = timed(system, contenders[name], allowed)[0]
     ranking = [name for name in sorted(first, key=first.__getitem__) if first[name] < 2 * min(first.values())]
     finalists = dict.fromkeys(ranking[:2] + [name for name in ranking if "AMG" in name][:1])
     times = {
-        name: min(first[name], timed(system, contenders[name], repeats=2 if first[name] < 5 else 1)[0])
+        name: min(first[name], timed(system, contenders[name], repeats=2)[0]) if first[name] < 5 else first[name]
         for name in finalists
     }
     seconds, iterations = timed(system, OURS, repeats=3)
