@@ -1,9 +1,14 @@
-"""VTK's unstructured grid, with raw appended data."""
+"""VTK's unstructured grid, with each array inline in base64.
 
+Appended data would be smaller, but meshio cannot read them under a Python that decodes base64 past its padding.
+"""
+
+import binascii
 import sys
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,32 +48,34 @@ def write_vtu(path: Path, pieces: Pieces) -> None:
             for n, width in pieces.fields.items()
         ),
     ]
-    # The data go in reverse order: meshio rewrites the offsets as it reads, and could else confuse two of them.
-    tags, offset = (
-        dict.fromkeys(("Points", "Cells", "PointData"), ""),
-        sum(8 + array.size for array in arrays),
-    )
-    for array in arrays:
-        offset -= 8 + array.size
-        kind = array.dtype.name.title().replace("Uint", "UInt")
-        width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
-        tags[array.section] += (
-            f'<DataArray type="{kind}" Name="{array.name}"{width} format="appended" offset="{offset}"/>\n'
-        )
     header = (
         '<?xml version="1.0"?>\n'
         f'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{BYTE_ORDER}" header_type="UInt64">\n'
         f'<UnstructuredGrid>\n<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'
-        + "".join(f"<{section}>\n{text}</{section}>\n" for section, text in tags.items())
-        + '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
     )
     with replacing(path) as scratch, scratch.open("wb") as file:
         file.write(header.encode())
-        for array in reversed(arrays):
-            file.write(np.uint64(array.size).tobytes())
-            for part in array.parts:
-                file.write(np.ascontiguousarray(part, array.dtype).ravel().data)
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+        for section, members in groupby(arrays, lambda array: array.section):
+            file.write(f"<{section}>\n".encode())
+            for array in members:
+                _write_array(file, array)
+            file.write(f"</{section}>\n".encode())
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def _write_array(file: BinaryIO, array: _Array) -> None:
+    kind = array.dtype.name.title().replace("Uint", "UInt")
+    width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
+    file.write(f'<DataArray type="{kind}" Name="{array.name}"{width} format="binary">'.encode())
+    pending = np.uint64(array.size).tobytes()
+    for part in array.parts:
+        data = np.ascontiguousarray(part, array.dtype).ravel().view(np.uint8)
+        for start in range(0, len(data), CHUNK):
+            pending += data[start : start + CHUNK].tobytes()
+            whole = len(pending) // 3 * 3  # any other length would be padded
+            file.write(binascii.b2a_base64(pending[:whole], newline=False))
+            pending = pending[whole:]
+    file.write(binascii.b2a_base64(pending, newline=False) + b"</DataArray>\n")
 
 
 def _connectivity(pieces: Pieces) -> Iterator[NDArray[Any]]:
