@@ -145,6 +145,8 @@ def preconditioner(A, name, **options):
             pc.setFromOptions()
             pc.setUp()
             yield pc
+    except PETSc.Error as error:  # newer petsc4py wraps what a Python preconditioner raises
+        raise error.__cause__ or error from None
     finally:
         pc.destroy()
 
