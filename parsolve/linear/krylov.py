@@ -94,6 +94,15 @@ def _check_class(option: str, name: str) -> None:
         raise InputError(f"-{option} {name} names no preconditioner: {error}") from None
 
 
+def _check_tolerances(database: PETSc.Options, prefix: str) -> None:
+    """Before PETSc reads them, since some of its versions give negative values a meaning."""
+    if not 0 <= (rtol := database.getReal("ksp_rtol", 0.0)) < 1:
+        raise InputError(f"-{prefix}ksp_rtol {rtol:g}: give a number from 0 to below 1")
+    for name in ("ksp_atol", "ksp_divtol", "ksp_max_it"):
+        if not (value := database.getReal(name, 0.0)) >= 0:
+            raise InputError(f"-{prefix}{name} {value:g}: give a number that is not negative")
+
+
 class Krylov:
     """A KSP with parsolve's defaults under the options database. Every method is collective."""
 
@@ -118,6 +127,7 @@ class Krylov:
             if database.hasName("pc_python_type"):
                 _check_class(f"{prefix}pc_python_type", database.getString("pc_python_type", ""))
             with overridden(self.defaults), petsc_errors_as_input():
+                _check_tolerances(database, prefix)
                 ksp.setFromOptions()
                 self.context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
                 self.nested = getattr(self.context, "_nested", False)
@@ -132,12 +142,6 @@ class Krylov:
 
     def _check(self, prefix: str) -> str:
         """Returns the preconditioner's short name."""
-        rtol, atol, divtol, limit = self.ksp.getTolerances()
-        if not 0 <= rtol < 1:
-            raise InputError(f"-{prefix}ksp_rtol {rtol:g}: give a number from 0 to below 1")
-        for name, value in (("atol", atol), ("divtol", divtol), ("max_it", limit)):
-            if not value >= 0:
-                raise InputError(f"-{prefix}ksp_{name} {value:g}: give a number that is not negative")
         kind = self.ksp.pc.getType()
         if (
             kind in ("ilu", "icc")
