@@ -18,7 +18,7 @@ BANDS = 250  # at most
 THICKNESS = 2.5  # the square root of the unknowns over the number of bands
 STEPS, SWEEPS = 5, 8
 # The cycle's second step over its first, from which bands pay. Where diffusion matters the cycle catches up by itself.
-SLOW_CONVECTIVE, SLOW_DIFFUSIVE = 0.5, 0.65
+SLOW_CONVECTIVE, SLOW_DIFFUSIVE = 0.4, 0.65
 SAMPLES = 20_000  # values of v from which the bands' limits are taken
 PIECES = 600  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
 
