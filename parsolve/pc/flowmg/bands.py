@@ -19,6 +19,7 @@ THICKNESS = 2.5  # the square root of the unknowns over the number of bands
 STEPS, SWEEPS = 5, 8
 # The cycle's second step over its first, from which bands pay. Where diffusion matters the cycle catches up by itself.
 SLOW_CONVECTIVE, SLOW_DIFFUSIVE = 0.4, 0.65
+CONVECTION_RULES = 0.97  # the share of convective rows that tells the two apart
 SAMPLES = 20_000  # values of v from which the bands' limits are taken
 PIECES = 600  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
 
@@ -30,7 +31,7 @@ def slow_mode(domain: Domain, cycle: Callable[[Floats], Floats]) -> Floats | Non
     """
     comm, residual, v = domain.comm, domain.vector(), domain.vector()
     residual[domain.own] = 1
-    slow = SLOW_CONVECTIVE if domain.convective_share > 0.9 else SLOW_DIFFUSIVE
+    slow = SLOW_CONVECTIVE if domain.convective_share > CONVECTION_RULES else SLOW_DIFFUSIVE
     steps: list[tuple[Floats, Floats]] = []
     lengths, plain = [], residual  # plain: the residual that the cycle alone would leave
     for count in range(STEPS):

@@ -72,8 +72,11 @@ class Domain:
         self.closed = bool(forced > CLOSED * starts[-1])
         self.convective_share = strong / max(moving, 1)  # among the rows with any inflow
         del network, patch
-        settings = FACTORISATIONS[finest, self.closed]
-        self.smoother = Smoother(self.matrix, self.spare, convective.view(np.uint8), *settings)
+        self.convective, self.finest = convective.view(np.uint8), finest
+        self.factor(closed=self.closed)
+
+    def factor(self, *, closed: bool) -> None:
+        self.smoother = Smoother(self.matrix, self.spare, self.convective, *FACTORISATIONS[self.finest, closed])
 
     @property
     def own(self) -> Ints:

@@ -7,7 +7,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.petsc import Rows
 from parsolve.pc.flowmg import _transfer
 from parsolve.pc.flowmg.aggregation import Aggregation
-from parsolve.pc.flowmg.bands import Bands, slow_mode
+from parsolve.pc.flowmg.bands import CONVECTION_RULES, Bands, slow_mode
 from parsolve.pc.flowmg.domain import Domain
 from parsolve.pc.flowmg.scaling import along_streamlines
 from parsolve.pc.flowmg.solver import Dense, Replicated, Solver, Summary
@@ -74,10 +74,15 @@ class Level:
         return False
 
     def finish(self, *, bands: bool) -> None:
+        domain = self.domain
         if not self.spaces:
-            del self.domain.matrix
-        elif bands and (v := slow_mode(self.domain, self._cycle)) is not None:
-            self.spaces.append(Bands(self.domain, v))
+            del domain.matrix
+        elif bands:
+            if domain.halo and not domain.closed and domain.convective_share > CONVECTION_RULES:
+                domain.factor(closed=True)  # the partition had cut the streamlines, and only a coarse level saw them
+            if (v := slow_mode(domain, self._cycle)) is not None:
+                self.spaces.append(Bands(domain, v))
+        del domain.convective
 
     def _cycle(self, b: Floats) -> Floats:
         """Overwrites `b`. The result is overwritten by the next call."""
