@@ -39,36 +39,43 @@ def _view(pointer: ctypes.c_void_p, length: int, dtype: Any) -> NDArray[Any]:
     return np.frombuffer(memoryview(storage), dtype)
 
 
-def _sequential_arrays(handle: ctypes.c_void_p) -> tuple[Graph, Floats]:
-    """Views of a SEQAIJ matrix's storage. PETSc hands out its own arrays, which outlive the restore calls."""
+def _sequential_arrays(handle: ctypes.c_void_p, width: int | None) -> tuple[Graph, Floats]:
+    """PETSc hands out its own arrays, which outlive the restore calls."""
     rows, done = _Int(), ctypes.c_int()
     indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
-    pattern = (handle, _Int(0), 0, 0, *map(ctypes.byref, (rows, indptr, indices, done)))
+    pattern = (handle, _Int(0), 0, int(width is not None), *map(ctypes.byref, (rows, indptr, indices, done)))
+    access = "MatSeqAIJ{}ArrayRead" if width is None else "MatSeqBAIJ{}Array"
     _call("MatGetRowIJ", *pattern)
-    _call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+    _call(access.format("Get"), handle, ctypes.byref(values))
     starts = _view(indptr, rows.value + 1, PETSc.IntType)
     graph = Graph(as_ints(starts), as_ints(_view(indices, int(starts[-1]), PETSc.IntType)))
-    entries = _view(values, int(starts[-1]), np.float64)
-    _call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+    entries = _view(values, int(starts[-1]) * (width or 1) ** 2, np.float64)
+    _call(access.format("Restore"), handle, ctypes.byref(values))
     _call("MatRestoreRowIJ", *pattern)
-    return graph, entries
+    return graph, entries if width is None else entries.reshape(-1, width, width)
+
+
+def stored_rows(A: PETSc.Mat) -> Rows:
+    """Views of an AIJ or BAIJ matrix. For BAIJ, graphs and ghosts count blocks, and values are [block, column, row]."""
+    handle, width = ctypes.c_void_p(A.handle), A.getBlockSize() if A.getType().endswith("baij") else None
+    if A.getType().startswith("seq"):
+        graph, values = _sequential_arrays(handle, width)
+        empty = Graph(np.zeros(graph.size + 1, np.int32), np.empty(0, np.int32))
+        return Rows(graph, values, empty, values[:0], np.empty(0, np.int64))
+    own, other, columns, count = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p(), _Int()
+    split = "MatMPIAIJGetSeqAIJ" if width is None else "MatMPIBAIJGetSeqBAIJ"
+    _call(split, handle, *map(ctypes.byref, (own, other, columns)))
+    _call("MatGetSize", other, None, ctypes.byref(count))
+    ghosts = _view(columns, count.value // (width or 1), PETSc.IntType).astype(np.int64)
+    return Rows(*_sequential_arrays(own, width), *_sequential_arrays(other, width), ghosts)
 
 
 def local_rows(A: PETSc.Mat) -> Rows:
     """This rank's rows. For an AIJ matrix they are views, valid until its pattern changes or it is destroyed."""
     if PETSc.ScalarType != np.float64:
         raise InputError("parsolve needs a PETSc built for real numbers in double precision")
-    handle = ctypes.c_void_p(A.handle)
-    if A.getType() == "seqaij":
-        graph, values = _sequential_arrays(handle)
-        empty = Graph(np.zeros(graph.size + 1, np.int32), np.empty(0, np.int32))
-        return Rows(graph, values, empty, np.empty(0), np.empty(0, np.int64))
-    if A.getType() == "mpiaij":
-        own, other, columns, count = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p(), _Int()
-        _call("MatMPIAIJGetSeqAIJ", handle, *map(ctypes.byref, (own, other, columns)))
-        _call("MatGetSize", other, None, ctypes.byref(count))
-        ghosts = _view(columns, count.value, PETSc.IntType).astype(np.int64)
-        return Rows(*_sequential_arrays(own), *_sequential_arrays(other), ghosts)
+    if A.getType() in ("seqaij", "mpiaij"):
+        return stored_rows(A)
     if not any(kind in A.getType() for kind in ("aij", "dense")) or "sbaij" in A.getType():
         raise InputError(f"the preconditioner needs the entries of an AIJ or BAIJ matrix, not '{A.getType()}'")
     indptr, indices, values = A.getValuesCSR()

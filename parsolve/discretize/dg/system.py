@@ -8,9 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, Longs, format_point
-from parsolve.core.baij import block_rows, create_block_matrix
+from parsolve.core.baij import create_block_matrix
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
+from parsolve.core.petsc import stored_rows
 from parsolve.discretize.conditions import Conditions, equation_of
 from parsolve.discretize.dg.boundary import Boundary
 from parsolve.discretize.dg.continuous import continuous_space
@@ -47,7 +48,7 @@ class DGSystem:
             raise
 
     def _assemble(self, interior: Interior) -> None:
-        rows, load = block_rows(self.matrix), self.rhs.array.reshape(-1, self.space.width)
+        rows, load = stored_rows(self.matrix), self.rhs.array.reshape(-1, self.space.width)
         diagonal = np.flatnonzero(rows.graph.indices == rows.graph.rows())
         with agreed(self.problem.mesh.comm), np.errstate(over="ignore", invalid="ignore"):
             reacting = interior.add_matrix(rows, self.boundary.across, Penalty.parse(self.problem, "penalty"))

@@ -8,8 +8,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
-from parsolve.core.baij import block_rows
 from parsolve.core.errors import InputError
+from parsolve.core.petsc import stored_rows
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Residual
 from parsolve.pc.elements import CONTINUOUS
@@ -40,7 +40,7 @@ class BlockFlowMG(Preconditioner):
     def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
         self._release()
         comm, size = A.comm.tompi4py(), A.getLocalSize()[0]
-        self._smoother = smoother = Smoother(comm, block_rows(A))
+        self._smoother = smoother = Smoother(comm, stored_rows(A))
         self._residual, self._step, self._steps = Residual(A), np.empty(size), [smoother]
         if self._smoother_suffices(comm):
             return
