@@ -1,4 +1,4 @@
-# For systems other than Debian and Ubuntu; see docs/install.md.
+# For systems other than Debian and Ubuntu; see docs/guide/install.md.
 #   conda env create -f environment.yml && conda activate parsolve && pip install .
 name: parsolve
 channels:

@@ -1,4 +1,4 @@
-"""Remake docs/papers.md by running every paper's experiments. Name some papers to have only those."""
+"""Remake docs/results/papers.md by running every paper's experiments. Name some papers to have only those."""
 
 import sys
 from collections.abc import Iterator
@@ -40,4 +40,4 @@ if __name__ == "__main__":
     parts = [INTRODUCTION, markdown.table(["Paper", "Entries that agree"], totals)]
     parts += [part for name, tables in results.items() for part in section(name, tables)]
     if MPI.COMM_WORLD.rank == 0:
-        (Path(__file__).parents[1] / "docs" / "papers.md").write_text("\n".join(parts), encoding="utf-8")
+        (Path(__file__).parents[1] / "docs" / "results" / "papers.md").write_text("\n".join(parts), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""docs/tutorial.md, as written: its files are saved, its commands run, and what it shows is what they print."""
+"""docs/guide/tutorial.md, as written: its files are saved, its commands run, and what it shows is what they print."""
 
 import os
 import re
@@ -61,7 +61,7 @@ def test_the_tutorial(tmp_path):
     except (ImportError, OSError) as error:
         pytest.skip(f"Gmsh cannot be imported: {error}")
     run, printed, checked = shell(tmp_path), "", 0
-    for name, language, text in BLOCK.findall((ROOT / "docs/tutorial.md").read_text(encoding="utf-8")):
+    for name, language, text in BLOCK.findall((ROOT / "docs/guide/tutorial.md").read_text(encoding="utf-8")):
         if name:
             (tmp_path / name).write_text(text)
         elif language == "sh":

@@ -1,4 +1,4 @@
-"""The keys of a case file. docs/cases.md says what each means."""
+"""The keys of a case file. docs/reference/cases.md says what each means."""
 
 from msgspec import field
 

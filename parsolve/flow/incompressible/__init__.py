@@ -1,4 +1,4 @@
-"""Incompressible Navier-Stokes flow of density 1. docs/incompressible.md has the method."""
+"""Incompressible Navier-Stokes flow of density 1. docs/methods/incompressible.md has the method."""
 
 from dataclasses import asdict
 

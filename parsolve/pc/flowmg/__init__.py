@@ -19,7 +19,7 @@ class FlowMG(Preconditioner):
     """Apply one V-cycle of smoothed aggregation, smoothed by ILU in the order of the flow.
 
     It needs only the matrix and has no options. Where the smoother alone is enough it builds no coarse levels,
-    and on closed streamlines it adds a coarse space of bands. docs/flowmg.md has the method.
+    and on closed streamlines it adds a coarse space of bands. docs/methods/flowmg.md has the method.
     """
 
     _solver: Solver | None = None
