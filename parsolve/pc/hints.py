@@ -50,7 +50,7 @@ def attach_lazily(A: PETSc.Mat, provider: Callable[[], Hints] | None) -> None:
     A.setAttr(_KEY, provider)
 
 
-def hints_source(A: PETSc.Mat) -> object:
+def hints_source(A: PETSc.Mat) -> Callable[[], Hints] | None:
     """An object that is replaced whenever the hints are."""
     return A.getAttr(_KEY)
 

@@ -170,3 +170,25 @@ def test_refusals(folder, ranks):
         assert ended.status == 2, cause
         assert_refused(ended, cause)
         assert "residual" not in ended.out
+
+
+ENCLOSED = {
+    "lu": {"flow_pc_type": "lu", "flow_pc_factor_mat_solver_type": "mumps"},
+    "flowmg": {},
+    "asm": {"flow_pc_type": "asm", "flow_ksp_type": "bcgs"},
+    "asm with exact blocks": {"flow_pc_type": "asm", "flow_sub_pc_type": "lu"},
+    "fieldsplit": {"flow_pc_type": "fieldsplit", "flow_pc_fieldsplit_type": "symmetric_multiplicative"},
+}
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_an_enclosed_flow_takes_newtons_steps_with_any_preconditioner(tmp_path, ranks):
+    words = ["cavity", "--report=r.json", "--set=output={}", "--set=mesh.box.cells=[24, 24]"]
+    words += ["--set=parameters.reynolds=100"]
+    ended = on_ranks(ranks, run_commands, tmp_path, {name: (words, options) for name, options in ENCLOSED.items()})
+    exact = ended["lu"].report["flow"]
+    assert exact["linear_iterations"] <= exact["iterations"] + 1
+    for name, (status, _, err, report) in ended.items():
+        assert (status, err) == (0, ""), name
+        assert report["flow"]["iterations"] <= exact["iterations"] + 2, name
+        assert report["flow"]["forces"]["top"] == pytest.approx(exact["forces"]["top"], abs=1e-6), name

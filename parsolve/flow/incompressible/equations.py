@@ -66,17 +66,11 @@ class Equations:
         self.exit_areas = areas[self.exits]
         far = nodal_normals(mesh, constraints.open & boundaries.of_type("farfield"))[self.exits].any(axis=1)
         self.ambient = far[:, None] * boundaries.stream  # the velocity of what flows back in
-        self.pins = [self._first_node(piece) for piece in constraints.enclosed]
 
     def _view_matrix(self) -> None:
         """Before each assembly, since PETSc moves a parallel matrix's storage when a preconditioner converts it."""
         self.rows = stored_rows(self.matrix)
         self.assembler = Assembler(self.rows)
-
-    def _first_node(self, piece: Floats) -> Ints:
-        """The piece's first node, on the rank that owns it."""
-        nodes = np.flatnonzero(piece[: self.mesh.owned])[:1]
-        return nodes if self.mesh.comm.allgather(len(nodes)).index(1) == self.mesh.comm.rank else nodes[:0]
 
     def _stress_terms(self) -> Iterator[tuple[Ints, Floats]]:
         """The viscous term is (grad u, grad v), which suits an outlet. On a solid, these make the traction that of
@@ -128,13 +122,11 @@ class Equations:
     def finish(self, found: Evaluation, courant: float, *, weighted: bool) -> None:
         """Add a local pseudo-time step of that Courant number, apply the constraints, and weight the rows.
 
-        An enclosed piece's pressure is tied to one node. That changes no solution, as the residual sums to zero.
+        The matrix of an enclosed piece is singular, since its pressure has no level. The residual lies in its range.
         """
         d, values = self.mesh.dimension, self.rows.values
         for axis in range(d) if np.isfinite(courant) else ():
             values[self.diagonal, axis, axis] += found.stiffness / courant
-        for pin in self.pins:
-            values[self.diagonal[pin], d, d] *= 2
         held, weights = HELD / found.weights[:, 0], found.weights if weighted else np.ones_like(found.weights)
         self.assembler.finish(self.constraints.slots, self.constraints.projectors, weights, held)
         self.matrix.assemble()

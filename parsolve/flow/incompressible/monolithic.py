@@ -30,7 +30,7 @@ class Monolithic:
         mesh, self.weights = equations.mesh, np.empty(0)
         hints = Hints(mesh.points[: mesh.owned], extras={ROW_WEIGHTS: lambda: self.weights})
         defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": CYCLES}
-        self.solver = InnerSolver(equations.matrix, PREFIX, defaults, CYCLES, work)
+        self.solver = InnerSolver(equations.matrix, PREFIX, defaults, CYCLES, work, equations.constraints.enclosed)
         attach_lazily(equations.matrix, lambda: hints)
         self.built_for: tuple[Floats, Floats] | None = None
         self.fallback: dict[str, object] = {}
@@ -77,7 +77,9 @@ class Monolithic:
             self.solver.destroy()
             self.fallback = {f"fallback_{name}": value for name, value in direct_options().items()}
             with overridden(self.fallback):
-                self.solver = InnerSolver(matrix, "fallback_", {}, CYCLES, self.work)
+                self.solver = InnerSolver(
+                    matrix, "fallback_", {}, CYCLES, self.work, self.equations.constraints.enclosed
+                )
                 self.work.preconditioner = self.solver.krylov.name
                 step, outcome = self.solver.solve(found.residual * found.weights, tolerance)
         return step if outcome.residual < USABLE else f"the linear solve failed, as {outcome.failure}"

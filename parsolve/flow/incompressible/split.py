@@ -43,7 +43,12 @@ class Split:
         defaults = {"pc_type": "composed", "pc_composed_omega": 0.5, "ksp_gmres_restart": 10}
         self.momentum = InnerSolver(self.momentum_matrix, MOMENTUM, defaults, 1000, work)
         self.pressure = InnerSolver(
-            self.pressure_matrix, PRESSURE, {"pc_type": "deflated", "ksp_type": "cg"}, 2000, work
+            self.pressure_matrix,
+            PRESSURE,
+            {"pc_type": "deflated", "ksp_type": "cg"},
+            2000,
+            work,
+            equations.constraints.enclosed,
         )
         work.preconditioner = f"{self.momentum.krylov.name} and {self.pressure.krylov.name}"
         self.wind = np.zeros((mesh.owned, mesh.dimension))

@@ -6,13 +6,17 @@ from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import bsr_matrix
+from scipy.sparse import bsr_matrix, csr_matrix
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from parsolve.core.arrays import Floats, offsets
+from parsolve.core.arrays import Floats, Graph, offsets
 from parsolve.core.errors import BreakdownError
 from parsolve.core.parallel import ownership
 from parsolve.core.petsc import Rows, split_rows
+
+# A constant pressure pushes on a node of an open boundary by over this share of its row's pressure entries.
+OPEN = 1e-3
 
 
 class Solver(Protocol):
@@ -26,6 +30,21 @@ class Solver(Protocol):
     def destroy(self) -> None: ...
 
 
+def _pin_enclosed(graph: Graph, blocks: Floats) -> None:
+    """Tie one node's pressure on each connected piece where a constant pressure pushes on nothing.
+
+    The blocks are [entry, row, column]. The solution for a right-hand side in the matrix's range stays exact.
+    """
+    row, gradient = graph.rows(), blocks[:, :-1, -1]
+    push = abs(np.add.reduceat(gradient, graph.indptr[:-1])).sum(axis=1)
+    size = np.add.reduceat(abs(gradient), graph.indptr[:-1]).sum(axis=1)
+    _, piece = connected_components(csr_matrix((np.ones(len(row)), graph.indices, graph.indptr)), directed=False)
+    _, firsts = np.unique(piece, return_index=True)
+    pins = firsts[np.bincount(piece, push > OPEN * size) == 0]
+    diagonal = np.flatnonzero(row == graph.indices)
+    blocks[diagonal[pins], -1, -1] += blocks[diagonal, -1, -1].max()
+
+
 class Direct:
     """The sparse factors of a small matrix on one rank."""
 
@@ -33,6 +52,7 @@ class Direct:
         self.nodes, self.scales = len(scales), scales
         blocks = rows.values.transpose(0, 2, 1) * scales[rows.graph.rows(), :, None]
         self.columns = np.append(np.ones(scales.shape[1] - 1), pressure_scale)
+        _pin_enclosed(rows.graph, blocks)
         matrix = bsr_matrix((blocks * self.columns, *rows.graph[::-1]), (scales.size, scales.size)).tocsc()
         try:
             self.factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
