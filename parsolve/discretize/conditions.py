@@ -8,7 +8,7 @@ from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats, Ints
 from parsolve.discretize.boundaries import covered_facets, holders
 from parsolve.discretize.inputs import coefficient_of
-from parsolve.discretize.methods import FloatingError, TransportProblem
+from parsolve.discretize.protocol import FloatingError, TransportProblem
 from parsolve.discretize.supg import ZERO, Equation
 from parsolve.discretize.system import require_anchors
 from parsolve.fem.coefficients import sample

@@ -5,6 +5,7 @@ them do so exactly, and the solution of mean 0. It corrects with the regular mat
 every method and preconditioner serves as it is; the constant part of each correction is the imbalance that is left.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,19 +14,21 @@ from mpi4py import MPI
 from msgspec import structs
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats
+from parsolve.core.arrays import Floats, Mask
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
 from parsolve.discretize.bounded.bounds import IDLE, Bounds
 from parsolve.discretize.conditions import equation_of
-from parsolve.discretize.methods import TransportProblem, discretise
+from parsolve.discretize.protocol import Discretisation, Evolving, TransportProblem
 from parsolve.discretize.supg import ONE
 from parsolve.fem.coefficients import sample
+from parsolve.fem.fields import Field
 from parsolve.fem.samples import own_samples
 from parsolve.linear.composite import CompositeSolution
 from parsolve.linear.krylov import Krylov, Outcome
 from parsolve.linear.solver import LinearSolver, Solution
+from parsolve.pc.hints import Hints
 
 GAIN = 1e-3  # of each correction: its tolerance, and the step's inertia over the slowest rate of diffusion
 MAX_CORRECTIONS = 40
@@ -43,19 +46,20 @@ def _diffusion_rate(problem: TransportProblem) -> float:
     return float(np.sqrt(max(least, 1e-6 * most) * most) / ((upper - lower) ** 2).sum())
 
 
-class FloatingSystem:
-    """The method's own system with that inertia, whose attributes it passes on. Everything is collective.
+class FloatingSystem(Discretisation):
+    """Wraps the method's own system with that inertia, which `build` makes. Everything is collective.
 
     The `refusal` stands if nothing diffuses u, or nothing drives it but a uniform source: a boundary has then been
     forgotten.
     """
 
-    def __init__(self, problem: TransportProblem, refusal: str) -> None:
+    def __init__(self, problem: TransportProblem, refusal: str, build: Callable[[TransportProblem], Evolving]) -> None:
         self.comm, self.inertia = problem.mesh.comm, GAIN * _diffusion_rate(problem)
         self.asked_for_bounds, section = problem.section.bounded, structs.replace(problem.section, bounded=False)
         if not self.inertia:
             raise InputError(refusal)
-        self.inner = inner = discretise(replace(problem, section=section, inertia=self.inertia))
+        self.inner = inner = build(replace(problem, section=section, inertia=self.inertia))
+        self.matrix, self.rhs, self.solver_defaults = inner.matrix, inner.rhs, inner.solver_defaults
         one = inner.approximate(ONE)
         self._shape, self.one, self.data = one.shape, one.ravel(), inner.rhs.array_r.copy()
         self.unit = self.times_mass(self.one)  # the load of a source of 1
@@ -71,8 +75,20 @@ class FloatingSystem:
             raise
         inner.rhs.array[:] = self.data + self.shift * self.unit
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.inner, name)
+    def used(self) -> Mask:
+        return self.inner.used()
+
+    def hints(self) -> Hints:
+        return self.inner.hints()
+
+    def field(self, x: PETSc.Vec) -> Field:
+        return self.inner.field(x)
+
+    def fluxes(self, field: Any) -> dict[str, float]:
+        return self.inner.fluxes(field)
+
+    def destroy(self) -> None:
+        self.inner.destroy()
 
     def require_balance(self) -> None:
         if abs(self.shift) > MOST_IMBALANCE * self.size:
@@ -133,6 +149,10 @@ class FloatingSolver:
         if system.asked_for_bounds:
             self.progress.warn(IDLE)
         return solution
+
+    def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
+        """The guess is not used: the problem is steady."""
+        return self.solve(b, x)
 
     def _iterate(
         self, b: PETSc.Vec, x: PETSc.Vec, r: PETSc.Vec, change: PETSc.Vec, solution: CompositeSolution

@@ -12,7 +12,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import agreed, ownership
 from parsolve.discretize._supg import Assembler
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.supg import ZERO, Equation, add_cells
 from parsolve.discretize.system import NodalSystem
 from parsolve.fem.coefficients import Coefficient, Data, FormulaWind, NodalData, NodalWind

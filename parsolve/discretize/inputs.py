@@ -21,7 +21,7 @@ from parsolve.core.errors import InputError, spelling, unknown
 from parsolve.core.parallel import agreed, from_root
 from parsolve.core.progress import Progress
 from parsolve.discretize.boundaries import set_name
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.fem.coefficients import CellData, Coefficient, FormulaWind, NodalData, Piecewise, Wind
 from parsolve.fem.transfer import Donor, cell_centres, transfer
 from parsolve.mesh.formats import files_behind, read_mesh

@@ -1,24 +1,10 @@
-"""What the driver asks of a discretisation of transport, and which class serves each `transport.method`."""
+"""Which class serves each `transport.method`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Protocol
 
-from petsc4py import PETSc
+from parsolve.discretize.protocol import Discretisation, Evolving, FloatingError, TransportProblem
 
-from parsolve.case.expression import Scope
-from parsolve.case.schema import Case, Transport
-from parsolve.core.arrays import Floats, Longs
-from parsolve.core.errors import InputError
-from parsolve.core.progress import Progress
-from parsolve.fem.coefficients import Coefficient, Wind
-from parsolve.fem.fields import Field
-from parsolve.linear.solver import LinearSolver
-from parsolve.mesh.labels import Labels
-from parsolve.mesh.mesh import Mesh
-from parsolve.pc.hints import Hints
-
+# By name, so that a run imports only the method that it uses.
 _CLASSES = {
     "supg": "transport.TransportSystem",
     "galerkin": "transport.TransportSystem",
@@ -28,89 +14,19 @@ _CLASSES = {
 }
 
 
-class FloatingError(InputError):
-    """The mesh is in one piece, and nothing sets the level of u on it."""
-
-
-@dataclass(frozen=True)
-class TransportProblem:
-    """What a discretisation is built from."""
-
-    case: Case
-    section: Transport
-    scope: Scope
-    mesh: Mesh
-    wind: Wind | None
-    coarser: tuple[Mesh, ...] = ()  # the meshes that `mesh` was refined from, coarsest first
-    inertia: float = 0.0  # in a time step, the equation gains the term inertia (u - past)
-
-
-class Discretisation(Protocol):
-    """Construction and every method are collective."""
-
-    matrix: PETSc.Mat
-    rhs: PETSc.Vec
-    solver_defaults: Mapping[str, Any]  # PETSc options that hold unless the user chooses a preconditioner
-
-    def hints(self) -> Hints:
-        """Called only if a preconditioner asks."""
-
-    def field(self, x: PETSc.Vec) -> Field:
-        """The solution as a function. May make prescribed values exact in `x`."""
-
-    def fluxes(self, field: Any) -> dict[str, float]:
-        """The integral of diffusivity du/dn over each boundary, for what `field` returned."""
-
-    def destroy(self) -> None: ...
-
-
-class Evolving(Discretisation, Protocol):
-    """What a time step asks beside, of a system with inertia.
-
-    A state is an array of the rank's own coefficients, the prescribed ones among them. It is linear in the field,
-    and serves every system on the same mesh.
-    """
-
-    def reload(self, problem: TransportProblem) -> None:
-        """Take the source and the boundary data of a problem that has the same matrix."""
-
-    def begin(self, past: Floats, x: PETSc.Vec) -> None:
-        """Set `rhs` for a step from the state `past`, and `x` to that state's unknowns."""
-
-    def state(self, x: PETSc.Vec) -> Floats: ...
-
-    def approximate(self, function: Coefficient) -> Floats:
-        """The state of an initial condition."""
-
-    def impose(self, state: Floats) -> None:
-        """Write the prescribed values into a state."""
-
-    def state_field(self, state: Floats) -> Field: ...
-
-    def save(self, state: Floats, labels: Labels) -> tuple[Longs, Floats]:
-        """A state as labelled rows that do not depend on the partition. The ranks together give each row once."""
-
-    def restore(self, fetch: Callable[[Longs], Floats], labels: Labels) -> Floats:
-        """The state whose rows `fetch` finds by their labels."""
-
-
-def degree_of(section: Transport) -> int:
-    return section.degree or (4 if section.method == "spectral" else 1)
-
-
-def discretise(problem: TransportProblem) -> Evolving:
+def build(problem: TransportProblem) -> Evolving:
+    """The method's own system. Raises FloatingError if nothing sets the level of u, as a time step always does."""
     section = problem.section
     module, name = ("bounded.system.BoundedSystem" if section.bounded else _CLASSES[section.method]).rsplit(".", 1)
-    build: Callable[[TransportProblem], Evolving] = getattr(import_module(f"parsolve.discretize.{module}"), name)
+    return getattr(import_module(f"parsolve.discretize.{module}"), name)(problem)
+
+
+def discretise(problem: TransportProblem) -> Discretisation:
+    """The system of a steady problem, even of one that fixes u only up to a constant."""
     try:
         return build(problem)
     except FloatingError as refusal:
         message = str(refusal)
-    return import_module("parsolve.discretize.floating").FloatingSystem(problem, message)
+    from parsolve.discretize.floating import FloatingSystem
 
-
-def solver_of(system: Discretisation, progress: Progress) -> LinearSolver:
-    """A system that is not linear brings a solver of its own, which is used in the same way."""
-    if hasattr(system, "solver"):
-        return system.solver(progress)
-    return LinearSolver(system.matrix, progress, defaults=system.solver_defaults)
+    return FloatingSystem(problem, message, build)

@@ -1,6 +1,6 @@
 """Transport on continuous linear elements: the linear system, and the boundary fluxes of its solution."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows
 from parsolve.discretize._supg import Assembler
 from parsolve.discretize.conditions import Conditions, equation_of
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import Evolving, TransportProblem
 from parsolve.discretize.supg import add_cells
 from parsolve.discretize.system import Mass, NodalSystem
 from parsolve.fem.coefficients import Coefficient, sample, sample_nodes
@@ -26,10 +26,8 @@ from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
 from parsolve.pc.hints import Hints
 
 
-class TransportSystem:
+class TransportSystem(Evolving):
     """The Discretisation for supg and galerkin."""
-
-    solver_defaults: Mapping[str, Any] = {}
 
     def __init__(self, problem: TransportProblem) -> None:
         self.problem = problem

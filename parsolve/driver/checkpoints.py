@@ -17,7 +17,7 @@ from parsolve.case.schema import Case
 from parsolve.core.arrays import Floats, Longs
 from parsolve.core.errors import InputError
 from parsolve.core.progress import Progress
-from parsolve.discretize.methods import degree_of
+from parsolve.discretize.protocol import degree_of
 from parsolve.driver.flow import FlowRun, PotentialRun
 from parsolve.driver.problem import Problem
 from parsolve.mesh.labels import Labels

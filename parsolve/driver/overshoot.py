@@ -6,7 +6,7 @@ import numpy as np
 
 from parsolve.discretize.bounded.bounds import Bounds, overshoot
 from parsolve.discretize.inputs import coefficient_of
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.stages import Timeline
 from parsolve.driver.problem import Problem
 

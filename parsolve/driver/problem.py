@@ -17,7 +17,8 @@ from parsolve.core.parallel import Stopwatch, agreed
 from parsolve.core.progress import Progress
 from parsolve.discretize.boundaries import check_names
 from parsolve.discretize.inputs import Inputs, given_wind
-from parsolve.discretize.methods import Discretisation, TransportProblem, discretise, solver_of
+from parsolve.discretize.methods import discretise
+from parsolve.discretize.protocol import Discretisation, TransportProblem, count_unknowns
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
 from parsolve.fem.coefficients import Wind
 from parsolve.fem.fields import Field
@@ -133,9 +134,9 @@ class Problem:
             if self.wind and "velocity" not in self.nodal:
                 self.nodal["velocity"] = self.wind.at_nodes(mesh)
         with self.transport_system(clock) as system:
-            solver = solver_of(system, self.progress)
+            solver = system.solver(self.progress)
             x, krylov = system.rhs.duplicate(), solver.krylov
-            unknowns = getattr(system, "unpadded_size", x.getSize())  # DG pads the blocks of a mixed mesh
+            unknowns = count_unknowns(system)
             self.progress.phase(f"solving for {unknowns:,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
             try:
                 solution = solver.solve(system.rhs, x)

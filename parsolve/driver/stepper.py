@@ -11,14 +11,15 @@ from parsolve.case.expression import Scope
 from parsolve.core.arrays import Floats
 from parsolve.core.parallel import Stopwatch, agreed
 from parsolve.discretize.inputs import coefficient_of, given_wind
-from parsolve.discretize.methods import Evolving, TransportProblem, discretise, solver_of
+from parsolve.discretize.methods import build
+from parsolve.discretize.protocol import Evolving, TransportProblem, count_unknowns
 from parsolve.discretize.stages import StageScope, Timeline, crossing_time, trees
 from parsolve.driver.checkpoints import Checkpoints
 from parsolve.driver.problem import Problem
 from parsolve.fem.coefficients import Wind
 from parsolve.fem.fields import Field
 from parsolve.linear.krylov import relative_residual
-from parsolve.linear.solver import LinearSolver, Solution
+from parsolve.linear.solver import Solution, Solver
 from parsolve.output.checkpoint import Part
 from parsolve.pc.hints import attach_lazily
 
@@ -39,7 +40,7 @@ class Stepper:
         self.counts = {"iterations": 0, "inner_iterations": 0, "setups": 0}
         self._seconds: Counter[str] = Counter(setup=0, solve=0)
         self._fallbacks: list[dict[str, Any]] = []
-        self._solver: LinearSolver | None = None
+        self._solver: Solver | None = None
         self._matrix: Any = None  # what the system's matrix was made from
         self._data: Any = None
         self._fresh = True  # whether the solver has yet to be set up
@@ -111,10 +112,10 @@ class Stepper:
             self.destroy()
             self.system_wind = flow or self.wind(scope.time)
             with self.clock("assemble"):
-                self.system = system = discretise(self._stage_problem(scope, self.system_wind, step))
+                self.system = system = build(self._stage_problem(scope, self.system_wind, step))
             self.x, self._matrix, self._fresh = system.rhs.duplicate(), matrix, True
             attach_lazily(system.matrix, cache(system.hints))
-            self._solver = solver_of(system, self.problem.progress)
+            self._solver = system.solver(self.problem.progress)
         elif data != self._data:
             with self.clock("assemble"):
                 self.system.reload(self._stage_problem(scope, self.system_wind, step))
@@ -150,17 +151,14 @@ class Stepper:
     def describe(self) -> str:
         assert self._solver
         krylov = self._solver.krylov
-        return f"{self._unknowns():,} unknowns with {krylov.ksp.getType()} and {krylov.name}"
-
-    def _unknowns(self) -> int:
-        return getattr(self.system, "unpadded_size", self.x.getSize())
+        return f"{count_unknowns(self.system):,} unknowns with {krylov.ksp.getType()} and {krylov.name}"
 
     def report(self) -> dict[str, Any]:
         """Counts are sums over the steps, and the residual is the last step's."""
         assert self._solver
         self.measure()
         return {
-            "unknowns": self._unknowns(),
+            "unknowns": count_unknowns(self.system),
             **self.counts,
             "residual": self.residual,
             "preconditioner": self._solver.krylov.name,

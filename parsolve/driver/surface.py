@@ -7,7 +7,7 @@ import numpy as np
 from parsolve.core.arrays import Floats, Mask
 from parsolve.core.parallel import agreed, on_root
 from parsolve.discretize.conditions import equation_of
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.driver.problem import Problem
 from parsolve.fem.coefficients import sample
 from parsolve.fem.fields import NodalField

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -70,6 +70,22 @@ class Solution:
         if last.failure:
             report["failure"] = last.failure
         return report
+
+
+class Solver(Protocol):
+    """What the driver asks of the solver of a system. Every method is collective."""
+
+    @property
+    def krylov(self) -> Krylov:
+        """The Krylov method in use."""
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
+        """From zero."""
+
+    def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
+        """One time step, from the guess in `x`."""
+
+    def destroy(self) -> None: ...
 
 
 class LinearSolver:

@@ -18,7 +18,7 @@ from msgspec import structs
 
 from parsolve.case.load import load_case
 from parsolve.core.progress import Progress
-from parsolve.discretize.methods import Discretisation
+from parsolve.discretize.protocol import Discretisation
 from parsolve.driver.problem import Problem
 from parsolve.linear.krylov import Krylov
 from parsolve.linear.options import solver_options

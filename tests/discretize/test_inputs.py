@@ -12,7 +12,7 @@ from support import about_the_solver, on_ranks
 import parsolve
 from parsolve.core.progress import Progress
 from parsolve.discretize.inputs import coefficient_of
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.driver.problem import Problem
 from parsolve.fem.coefficients import sample_nodes
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.discretize.conditions import Conditions, equation_of
-from parsolve.discretize.methods import TransportProblem, degree_of
+from parsolve.discretize.protocol import TransportProblem, degree_of
 from parsolve.discretize.supg import Equation
 from parsolve.fem.coefficients import Coefficient, sample
 from parsolve.fem.quadrature import closed_rule, gauss_rule, open_rule

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import structs
 from petsc4py import PETSc
 
+from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats
 from parsolve.core.parallel import agreed
 from parsolve.core.progress import Progress
@@ -16,8 +17,9 @@ from parsolve.discretize.bounded.bounds import IDLE, UNBOUNDED, Bounds, balances
 from parsolve.discretize.bounded.correction import Correction
 from parsolve.discretize.bounded.newton import Newton
 from parsolve.discretize.inputs import coefficient_of
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.transport import TransportSystem
+from parsolve.fem.coefficients import Coefficient
 from parsolve.linear.krylov import Krylov
 from parsolve.linear.solver import UNDERFLOW, Solution
 
@@ -33,6 +35,11 @@ def _stabilised(problem: TransportProblem) -> TransportProblem:
     """The limiter acts only near the bounds, so Galerkin's wiggles between them would stay. It gets the
     streamline term too, which fades with the cell Péclet number."""
     return replace(problem, section=structs.replace(problem.section, method="supg"))
+
+
+def _formula(source: Coefficient) -> object:
+    """What tells whether a source has changed. None for data on the mesh, which cannot be compared."""
+    return source.tree if isinstance(source, Expression) else None
 
 
 class BoundedSystem(TransportSystem):
@@ -63,10 +70,10 @@ class BoundedSystem(TransportSystem):
         return Bounds.of(self.approximate(initial))
 
     def reload(self, problem: TransportProblem) -> None:
-        before = getattr(self.equation.source, "tree", None)  # only an expression can be compared
+        before = _formula(self.equation.source)
         super().reload(_stabilised(problem))
         with agreed(self.mesh.comm):
-            if before is None or before != getattr(self.equation.source, "tree", None):
+            if before is None or before != _formula(self.equation.source):
                 self.antidiffusion.take_source(self.equation)
         self._driven = self._balances()
 

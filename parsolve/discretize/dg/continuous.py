@@ -11,7 +11,7 @@ from msgspec import structs
 from parsolve.core.arrays import Floats, offsets
 from parsolve.core.parallel import agreed
 from parsolve.discretize.dg.space import Space, reference_components, wind_at
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.supg import Equation
 from parsolve.discretize.transport import TransportSystem
 from parsolve.fem.coefficients import sample

@@ -13,7 +13,7 @@ from parsolve.case.schema import Value
 from parsolve.core.arrays import Floats, Ints, format_point
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.supg import Equation
 from parsolve.fem.broken import BrokenField
 from parsolve.fem.coefficients import sample

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Longs, format_point
+from parsolve.core.arrays import Floats, Longs, Mask, format_point
 from parsolve.core.baij import create_block_matrix
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
@@ -18,7 +18,7 @@ from parsolve.discretize.dg.continuous import continuous_space
 from parsolve.discretize.dg.interior import Interior, add_source
 from parsolve.discretize.dg.mass import CellMass, project
 from parsolve.discretize.dg.space import Penalty, Space
-from parsolve.discretize.methods import TransportProblem
+from parsolve.discretize.protocol import Evolving, TransportProblem
 from parsolve.fem.broken import BrokenField
 from parsolve.fem.coefficients import Coefficient
 from parsolve.mesh.labels import Labels
@@ -26,7 +26,7 @@ from parsolve.pc.elements import CONTINUOUS, ELEMENTS, Elements
 from parsolve.pc.hints import Hints
 
 
-class DGSystem:
+class DGSystem(Evolving):
     """The Discretisation for dg. The matrix is BAIJ, with a block row for each cell."""
 
     # Closed streamlines leave many slow modes, which a restart would make GMRES find again. Classical
@@ -37,8 +37,6 @@ class DGSystem:
         self.problem, comm = problem, problem.mesh.comm
         self.equation, self.conditions = equation_of(problem), Conditions(problem)
         self.space = space = Space(problem.mesh, problem.section.degree or 1, problem.scope.origin)
-        sizes = [len(block.cells) * element.size for block, element in zip(space.blocks, space.elements, strict=True)]
-        self.unpadded_size: int = comm.allreduce(sum(sizes))  # the unknowns, less those that pad the blocks
         interior = Interior(space, self.equation)
         penalty = Penalty.parse(problem, "boundary_penalty", "penalty")
         self.boundary = Boundary(space, self.equation, self.conditions, penalty, interior.bounds)
@@ -78,6 +76,11 @@ class DGSystem:
         for span, element in zip(space.spans, space.elements, strict=True):
             unused = np.arange(element.size, space.width)
             blocks[diagonal[span, None], unused, unused] = sizes[span, None] / element.size
+
+    def used(self) -> Mask:
+        space = self.space
+        rows = [np.arange(space.width) < element.size for element in space.elements]
+        return np.repeat(rows, np.diff(space.neighbours.starts), axis=0).ravel()
 
     def _centres(self) -> Floats:
         points = self.space.mesh.points

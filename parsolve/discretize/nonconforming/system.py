@@ -1,8 +1,7 @@
 """The linear system, and the field and fluxes of its solution."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,9 +11,9 @@ from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
 from parsolve.discretize._supg import Assembler
 from parsolve.discretize.conditions import Conditions, equation_of
-from parsolve.discretize.methods import TransportProblem
 from parsolve.discretize.nonconforming.cells import MIDPOINTS, Cells, basis, batches, by_edge
 from parsolve.discretize.nonconforming.jumps import TILTS, Pairs
+from parsolve.discretize.protocol import Evolving, TransportProblem
 from parsolve.discretize.system import Mass, NodalSystem
 from parsolve.fem.broken import BrokenField
 from parsolve.fem.coefficients import Coefficient, FormulaWind, sample, sample_gradient
@@ -30,10 +29,8 @@ from parsolve.pc.redblack.elements import Elements
 _facet_midpoint = partial(gauss_rule, count=1)
 
 
-class NonconformingSystem:
+class NonconformingSystem(Evolving):
     """The Discretisation for nonconforming."""
-
-    solver_defaults: Mapping[str, Any] = {}
 
     def __init__(self, problem: TransportProblem) -> None:
         self.mesh = mesh = problem.mesh

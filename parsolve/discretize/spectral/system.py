@@ -11,7 +11,7 @@ from parsolve.core.arrays import Floats, Longs
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed, owner_of, ownership
 from parsolve.discretize.conditions import Conditions, equation_of
-from parsolve.discretize.methods import TransportProblem, degree_of
+from parsolve.discretize.protocol import Evolving, TransportProblem, degree_of
 from parsolve.discretize.spectral.field import SpectralField
 from parsolve.discretize.spectral.matrix import SpectralOperator
 from parsolve.discretize.spectral.reference import batches, metrics, spread
@@ -26,7 +26,7 @@ from parsolve.pc.hints import Hints
 from parsolve.pc.substructuring.elements import Elements
 
 
-class SpectralSystem:
+class SpectralSystem(Evolving):
     """The Discretisation for spectral. Nodes with a value are no unknowns: they are lifted into the right-hand side."""
 
     solver_defaults: Mapping[str, Any] = {"pc_type": "substructuring", "ksp_type": "fgmres", "ksp_gmres_restart": 100}

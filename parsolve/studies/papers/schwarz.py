@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from parsolve.case.load import load_case
 from parsolve.core.arrays import Floats
 from parsolve.core.progress import Progress
-from parsolve.discretize.methods import Discretisation
+from parsolve.discretize.protocol import Discretisation
 from parsolve.driver.problem import Problem
 from parsolve.linear.krylov import Krylov, relative_residual
 from parsolve.linear.options import overridden
