@@ -170,9 +170,13 @@ def dense(apply, A):
 
 @contextmanager
 def preconditioner(A, name, **options):
-    """A PC of the class `name`, made as any petsc4py program would. Options go without their dash."""
+    """A PC of the class `name`, made as any petsc4py program would. Options go without their dash.
+
+    A set-up that marks the PC as failed raises its reason.
+    """
     from petsc4py import PETSc
 
+    from parsolve.core.errors import BreakdownError
     from parsolve.linear.options import overridden
 
     pc = PETSc.PC().create(A.comm)
@@ -181,6 +185,8 @@ def preconditioner(A, name, **options):
         with overridden({"pc_type": "python", "pc_python_type": f"parsolve.pc.{name}", **options}):
             pc.setFromOptions()
             pc.setUp()
+            if failure := pc.getPythonContext().failure:
+                raise BreakdownError(failure)
             yield pc
     except PETSc.Error as error:  # newer petsc4py wraps what a Python preconditioner raises
         raise error.__cause__ or error from None

@@ -14,6 +14,7 @@ from parsolve.core.errors import InputError
 
 _library = ctypes.CDLL(PETSc.__file__)
 _Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+_FACTOR_NUMERIC_ZEROPIVOT = 2  # in PETSc's enumeration PCFailedReason
 
 # The options for Gram-Schmidt, which PETSc 3.26 renames. It prints a warning for each use of an old name.
 _RENAMED = PETSc.Sys.getVersion() >= (3, 26)
@@ -121,6 +122,11 @@ def pattern_state(A: PETSc.Mat) -> tuple[int, int]:
 def make_plain(pc_handle: int) -> None:
     """Turn a PC into PETSc's `none`, which destroys its Python context."""
     _call("PCSetType", ctypes.c_void_p(pc_handle), b"none")
+
+
+def mark_failed(pc: PETSc.PC, failed: bool) -> None:
+    """Set or clear the mark from which a KSP learns that its PC could not be built."""
+    _call("PCSetFailedReason", ctypes.c_void_p(pc.handle), _FACTOR_NUMERIC_ZEROPIVOT if failed else 0)
 
 
 def collect_garbage(comm: Any) -> None:

@@ -21,8 +21,7 @@ from parsolve.mesh.box import box_axes
 from parsolve.mesh.coarsen import Coarsening, coarse_lines, coarsen_grid, unrefine
 from parsolve.mesh.mesh import Mesh
 from parsolve.ordering.grid import Grid
-from parsolve.pc.gmg import Level
-from parsolve.pc.hints import Hints
+from parsolve.pc.hints import Hints, MeshLevel, MeshLevels
 
 COARSEST = 1200  # nodes: a direct solve on so few costs less than the levels that it saves
 
@@ -48,17 +47,17 @@ def box_grid(problem: TransportProblem) -> Grid:
     return Grid.locate(axes, mesh.points[: mesh.owned])
 
 
-def build_levels(problem: TransportProblem, equation: Equation, nodal: Nodal, count: int | None) -> list[Level]:
+def build_levels(problem: TransportProblem, equation: Equation, nodal: Nodal, count: int | None) -> MeshLevels:
     """`count` levels, or as many as pay, finest first."""
     mesh, coarser = problem.mesh, list(problem.coarser)
     grid = box_grid(problem) if problem.case.mesh.box else None
     count = _level_count(grid, len(coarser), count)
     stable = replace(equation, source=ZERO, stabilised=True, critical=equation.critical or not equation.stabilised)
-    levels: list[Level] = []
+    levels = MeshLevels()
     try:
         # Gauss-Seidel diverges on a Galerkin matrix that convection dominates, so the cycle is on its stabilised twin.
         matrix = _assemble(mesh, stable, nodal) if equation.wind and not equation.stabilised and count > 1 else None
-        levels.append(Level(matrix, _with_grid(nodal.hints, grid)))
+        levels.append(MeshLevel(matrix, _with_grid(nodal.hints, grid)))
         while len(levels) < count:
             lines = coarse_lines(grid.axes) if grid else None
             step = coarsen_grid(mesh.comm, grid, lines) if grid and lines else unrefine(mesh, coarser.pop())
@@ -70,7 +69,7 @@ def build_levels(problem: TransportProblem, equation: Equation, nodal: Nodal, co
                 halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
                 stable = replace(stable, wind=NodalWind(halo.extend(np.asarray(nodal.hints.velocity))))
                 halo.destroy()
-            levels.append(Level(_assemble(mesh, stable, nodal), _with_grid(nodal.hints, grid)))
+            levels.append(MeshLevel(_assemble(mesh, stable, nodal), _with_grid(nodal.hints, grid)))
     except InputError:
         for level in levels:
             level.destroy()
@@ -110,7 +109,7 @@ def _level_count(grid: Grid | None, refinements: int, wanted: int | None) -> int
 
 
 def _with_grid(hints: Hints, grid: Grid | None) -> Hints:
-    return replace(hints, extras={"grid": lambda: grid}) if grid else hints
+    return replace(hints, extras={Grid: lambda: grid}) if grid else hints
 
 
 def _transfer(step: Coarsening, fine: Nodal) -> tuple[PETSc.Mat, Nodal]:

@@ -14,7 +14,7 @@ from parsolve.fem.coefficients import Copied, Data
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.mesh.mesh import Block, Mesh
 from parsolve.ordering.partition import metis_parts
-from parsolve.pc.substructuring.sparse import Subdomains
+from parsolve.pc.hints import Subdomains
 
 
 def subdomains(equation: Equation, conditions: Conditions, system: NodalSystem, count: int) -> Subdomains:

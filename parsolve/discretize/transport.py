@@ -22,8 +22,9 @@ from parsolve.fem.fields import NodalField
 from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.mesh.labels import Labels
+from parsolve.ordering.grid import Grid
 from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
-from parsolve.pc.hints import Hints
+from parsolve.pc.hints import Hints, MeshLevels, Subdomains
 
 
 class TransportSystem(Evolving):
@@ -91,10 +92,10 @@ class TransportSystem(Evolving):
         sides = np.full(mesh.owned, INTERIOR, np.uint8)
         sides[rim[through < -noise]], sides[rim[through > noise]] = INFLOW, OUTFLOW
         nodal = Hints(mesh.points[: mesh.owned], velocity, sides)
-        extras: dict[str, Callable[..., Any]] = {"hierarchy": partial(self._hierarchy, nodal)}
-        extras["subdomains"] = self._subdomains
+        extras: dict[type, Callable[..., Any]] = {MeshLevels: partial(self._hierarchy, nodal)}
+        extras[Subdomains] = self._subdomains
         if self.problem.case.mesh.box:
-            extras["grid"] = self._grid
+            extras[Grid] = self._grid
         return replace(nodal, extras=extras)
 
     def _subdomains(self, count: int) -> Any:

@@ -14,6 +14,7 @@ from parsolve.core.errors import PETSC_OUT_OF_MEMORY, BreakdownError, InputError
 from parsolve.core.parallel import Stopwatch, failing_alone
 from parsolve.core.petsc import error_text
 from parsolve.linear.options import CLASSES, overridden, python_type
+from parsolve.pc.base import Preconditioner
 
 DEFAULT_PC = "flowmg"
 DEFAULT_RTOL = 1e-8
@@ -142,7 +143,8 @@ class Krylov:
                 _check_tolerances(database, prefix)
                 ksp.setFromOptions()
                 self.context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
-                self.nested = getattr(self.context, "_nested", False) or _petsc_iterates(ksp.pc.getType(), database)
+                self.operator = self.context.operator if isinstance(self.context, Preconditioner) else None
+                self.nested = self.operator.nested if self.operator else _petsc_iterates(ksp.pc.getType(), database)
                 if self.nested and not database.hasName("ksp_type"):
                     ksp.setType("fgmres")
                     ksp.setGMRESRestart(database.getInt("ksp_gmres_restart", 30))
@@ -182,7 +184,7 @@ class Krylov:
         ksp, outcome, clock, start = self.ksp, Outcome(self.name), Stopwatch(self.comm), time.perf_counter()
         rtol, atol, _, limit = ksp.getTolerances()
         scale = b.norm() or 1.0
-        inner = getattr(self.context, "_inner_iterations", 0)
+        inner = self.operator.inner_iterations if self.operator else 0
         x.zeroEntries()
 
         def monitor(ksp: PETSc.KSP, count: int, norm: float) -> None:
@@ -206,7 +208,7 @@ class Krylov:
             x.zeroEntries()
             outcome.residual = 1.0
         outcome.seconds |= clock.seconds
-        outcome.inner_iterations = getattr(self.context, "_inner_iterations", 0) - inner
+        outcome.inner_iterations = self.operator.inner_iterations - inner if self.operator else 0
         return outcome
 
     def _set_up(self) -> None:
@@ -226,6 +228,12 @@ class Krylov:
         with petsc_errors_as_input():
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
+        self._raise_breakdown()
+
+    def _raise_breakdown(self) -> None:
+        """Our preconditioners only mark their PC as failed, and keep the reason."""
+        if isinstance(self.context, Preconditioner) and self.context.failure is not None:
+            raise BreakdownError(self.context.failure)
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, outcome: Outcome, target: float, limit: int) -> None:
         ksp = self.ksp
@@ -234,6 +242,7 @@ class Krylov:
             (self._solve_and_unwind if ksp.getType() == "bcgsl" else ksp.solve)(b, x)
             outcome.iterations += ksp.getIterationNumber()
             reason = ksp.getConvergedReason()
+            self._raise_breakdown()
             if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
                 raise BreakdownError("its factorisation met a zero pivot")
             outcome.residual = relative_residual(self.matrix, b, x)

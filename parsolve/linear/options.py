@@ -78,7 +78,7 @@ def unread_options() -> list[str]:
 
 
 def _unread(name: str) -> str:
-    ours = [f"pc_{option}" for kind in CLASSES.values() for option in getattr(parsolve.pc, kind)._OPTIONS]
+    ours = [f"pc_{option}" for kind in CLASSES.values() for option in getattr(parsolve.pc, kind)().kind.OPTIONS]
     guess = nearest(name, [prefix + option for prefix in _PREFIXES for option in (*_COMMON, *ours)])
     advice = "it does not apply to this solver" if guess == name else f"did you mean -{guess}?"
     return f"the option -{name} was not used" + (f"; {advice}" if guess else "")

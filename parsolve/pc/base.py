@@ -1,46 +1,19 @@
 """PETSc's protocol for Python preconditioners, in one place."""
 
 import atexit
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats
-from parsolve.core.errors import InputError, unknown
-from parsolve.core.petsc import make_plain, pattern_state
+from parsolve.core.errors import BreakdownError, InputError
+from parsolve.core.petsc import make_plain, mark_failed, pattern_state
 from parsolve.pc.hints import hints_source
+from parsolve.pc.parts.operator import Operator
 
-
-@dataclass(frozen=True)
-class Option:
-    """One of `choices`, or else a number of the default's type from `low` to `high`."""
-
-    default: Any
-    choices: tuple[str, ...] = ()
-    low: float = -math.inf
-    high: float = math.inf
-
-    def read(self, name: str) -> Any:
-        database = PETSc.Options()
-        if not database.hasName(name):
-            return self.default
-        text = database.getString(name, "")
-        if self.choices:
-            if text.lower() not in self.choices:
-                raise InputError(f"-{name}: {unknown('choice', text, self.choices)}")
-            return text.lower()
-        try:
-            value = type(self.default)(text)
-        except ValueError:
-            value = math.nan
-        if not (math.isfinite(value) and self.low <= value <= self.high):
-            kind = "a whole number" if isinstance(self.default, int) else "a number"
-            raise InputError(f"-{name} {text}: give {kind} from {self.low:g} to {self.high:g}")
-        return value
+Wrapped = TypeVar("Wrapped", bound=Operator)
 
 
 @cache
@@ -60,89 +33,103 @@ def _detach_all() -> None:
         make_plain(handle)
 
 
-class Preconditioner:
-    """A fixed linear operator B, built from the PC's preconditioning matrix.
+class Preconditioner(Generic[Wrapped]):
+    """The context of a Python PC, which applies an Operator of the class `kind` to the PC's preconditioning matrix.
 
-    A subclass lists its options, and supplies the hooks whose names start with an underscore.
+    If the operator breaks down, the PC is marked as failed and answers with infinities, as PETSc's own do. A SNES or
+    TS can then try a shorter step. `failure` holds the reason until the next set-up.
     """
 
-    _OPTIONS: ClassVar[Mapping[str, Option]] = {}
-    _nested = False  # whether, with its options as read, it iterates inside and so needs a flexible method outside
-    _inner_iterations = 0
-
-    def __init__(self) -> None:
-        self._options: dict[str, Any] | None = None
+    def __init__(self, kind: type[Wrapped]) -> None:
+        self.kind = kind
+        self.operator: Wrapped | None = None  # made when the options are read
+        self.failure: str | None = None
         self._analysed_for: object = None
         self._ready = False
         self._set_up_event, self._apply_event = (_event(type(self).__name__ + phase) for phase in ("SetUp", "Apply"))
-
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        """The symbolic set-up: whatever depends only on the pattern, the hints and the options."""
-
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        """The numeric set-up."""
-        raise NotImplementedError
-
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
-        """Write B r, or Bᵀ r, into z."""
-        raise NotImplementedError
-
-    def _describe(self, comm: Any) -> list[str]:
-        """Lines for `view`. Collective."""
-        return []
-
-    def _release(self) -> None:
-        """Free what the set-up built, PETSc objects explicitly. Collective."""
 
     def create(self, pc: PETSc.PC) -> None:
         _live[pc.handle] = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
-        options = {name: option.read(f"{prefix}pc_{name}") for name, option in self._OPTIONS.items()}
-        if options != self._options:
+        options = {name: option.read(f"{prefix}pc_{name}") for name, option in self.kind.OPTIONS.items()}
+        old, new = self.operator, self.kind(options, prefix)
+        if old is None or (old.options, old.prefix, old.nested) != (new.options, new.prefix, new.nested):
             self.reset(pc)
-            self._options = options
+            self.operator = new
+
+    def _configured(self, pc: PETSc.PC) -> Wrapped:
+        """The operator. A host need not call `setFromOptions`."""
+        if self.operator is None:
+            self.setFromOptions(pc)
+        assert self.operator is not None
+        return self.operator
+
+    def _prepared(self, pc: PETSc.PC) -> Wrapped:
+        """The operator, after a set-up. PETSc skips that for a context which replaces one already set up."""
+        if not self._ready and self.failure is None:
+            self.setUp(pc)
+        return self._configured(pc)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        if self._options is None:
-            self.setFromOptions(pc)
-        A, options = pc.getOperators()[1], self._options or {}
+        operator, A = self._configured(pc), pc.getOperators()[1]
         rows, columns = A.getSize()
         if rows != columns:
             raise InputError(f"the preconditioner needs a square matrix, not {rows} by {columns}")
-        self._ready, state = False, (pattern_state(A), hints_source(A))
-        with self._set_up_event:
-            if state != self._analysed_for:
-                self.reset(pc)
-                self._analyse(A, options)
-                self._analysed_for = state
-            self._factor(A, options)
-        self._ready = True
+        self._ready, self.failure = False, None
+        mark_failed(pc, False)
+        state = pattern_state(A), hints_source(A)
+        try:
+            with self._set_up_event:
+                if state != self._analysed_for:
+                    self.reset(pc)
+                    operator.analyse(A)
+                    self._analysed_for = state
+                operator.factor(A)
+            self._ready = True
+        except BreakdownError as error:
+            self._fail(pc, error)
+
+    def _fail(self, pc: PETSc.PC, error: BreakdownError) -> None:
+        self.reset(pc)  # nothing that was built from these values may serve the next
+        self.failure = str(error)
+        mark_failed(pc, True)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(pc, x, y, transpose=False)
+        self._apply(pc, x, y, self.kind.solve, False)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(pc, x, y, transpose=True)
+        self._apply(pc, x, y, self.kind.solve, True)
 
-    def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, *, transpose: bool) -> None:
-        if not self._ready:  # PETSc skips setUp for a context that replaces one already set up
-            self.setUp(pc)
-        with self._apply_event:
-            self._solve(x.array_r, y.array_w, transpose)
+    def _apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, method: Callable[..., None], flag: bool) -> None:
+        """Call a method of the operator on the vectors' arrays."""
+        operator = self._prepared(pc)
+        if self._ready:
+            try:
+                with self._apply_event:
+                    method(operator, x.array_r, y.array_w, flag)
+                return
+            except BreakdownError as error:
+                self._fail(pc, error)
+        y.array_w[:] = np.inf
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
-        lines = [f"-pc_{name} {value}" for name, value in (self._options or {}).items() if value is not None]
-        lines += self._describe(pc.comm.tompi4py()) if self._ready else ["not set up yet"]
+        options = self.operator.options if self.operator else {}
+        lines = [f"-pc_{name} {value}" for name, value in options.items() if value is not None]
+        if self.operator and self._ready:
+            lines += self.operator.describe()
+        else:
+            lines.append("not set up yet" if self.failure is None else f"failed: {self.failure}")
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
 
     def reset(self, pc: PETSc.PC) -> None:
-        self._release()
-        self._ready, self._analysed_for = False, None
+        if self.operator:
+            self.operator.destroy()
+        self._ready, self._analysed_for, self.failure = False, None, None
 
     def destroy(self, pc: PETSc.PC) -> None:
         _live.pop(pc.handle, None)

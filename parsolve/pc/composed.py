@@ -1,63 +1,60 @@
 """The streamline and linelet preconditioners together."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
-from parsolve.pc import linelet, streamline
-from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Blocks, Residual
 from parsolve.pc.hints import hints_of
 from parsolve.pc.linelet import Lines
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 from parsolve.pc.streamline import Sweeps
 
 FORMS = ("additive", "multiplicative", "restricted", "restricted_multiplicative")
 
 
-class Composed(Preconditioner):
-    """Combine B₁ and B₂, the streamline and linelet preconditioners in the order of ``-pc_composed_first``.
+class Composition(Operator):
+    """The streamline and linelet operators, added or one after the other."""
 
-    ``-pc_composed_type additive`` is B₁ + alpha B₂, and ``multiplicative`` is B₁ + omega B₂ (I - A B₁).
-    ``restricted`` and ``restricted_multiplicative`` are the same with each part confined to its own nodes:
-    those on anisotropy linelets, and the rest. The parts take their own options, under the same prefix.
-    """
-
-    _OPTIONS: ClassVar = {
+    OPTIONS: ClassVar = {
         "composed_type": Option("multiplicative", FORMS),
         "composed_first": Option("streamline", ("streamline", "linelet")),
         "composed_omega": Option(1.0, low=1e-6, high=1e6),
         "composed_alpha": Option(1.0, low=1e-6, high=1e6),
-        **streamline.OPTIONS,
-        **linelet.OPTIONS,
+        **Sweeps.OPTIONS,
+        **Lines.OPTIONS,
     }
     _lines: Lines | None = None
     _sweeps: Sweeps | None = None
     _residual: Residual | None = None
 
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        form = options["composed_type"]
+    def analyse(self, A: PETSc.Mat) -> None:
+        form = self.options["composed_type"]
         self._hints = hints_of(A)
-        self._lines = Lines(A, self._hints, options, restricted=form.startswith("restricted"))
+        self._lines = Lines(self.options)
+        self._lines.analyse(A, self._hints, restricted=form.startswith("restricted"))
         self._residual = Residual(A) if form.endswith("multiplicative") else None
-        self._weight = options["composed_omega" if self._residual else "composed_alpha"]
+        self._weight = self.options["composed_omega" if self._residual else "composed_alpha"]
         self._step = np.empty(A.getLocalSize()[0])
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def factor(self, A: PETSc.Mat) -> None:
         assert self._lines
         blocks, lines = Blocks(A), self._lines
-        lines.factor(blocks)
+        lines.factor(A, blocks)
         if self._sweeps and lines.restricted and not lines.geometric:  # the split moves with the values
             self._sweeps.destroy()
             self._sweeps = None
         if not self._sweeps:
-            self._sweeps = Sweeps(A, self._hints, options, lines.covered() if lines.restricted else None)
-        self._sweeps.factor(blocks)
-        self._lines_first = options["composed_first"] == "linelet"
+            self._sweeps = Sweeps(self.options)
+            self._sweeps.analyse(A, self._hints, lines.covered() if lines.restricted else None)
+        self._sweeps.factor(A, blocks)
+        self._lines_first = self.options["composed_first"] == "linelet"
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         assert self._lines and self._sweeps
         # The transpose takes the parts in reverse, and the weight stays with the second part.
         lines_lead = self._lines_first != transpose
@@ -70,12 +67,24 @@ class Composed(Preconditioner):
             self._step *= self._weight
         z += self._step
 
-    def _describe(self, comm: Any) -> list[str]:
+    def describe(self) -> list[str]:
         assert self._lines and self._sweeps
-        return [self._sweeps.describe(comm), self._lines.describe(comm)]
+        return self._sweeps.describe() + self._lines.describe()
 
-    def _release(self) -> None:
+    def destroy(self) -> None:
         for part in (self._sweeps, self._residual):
             if part:
                 part.destroy()
         self._lines = self._sweeps = self._residual = None
+
+
+class Composed(Preconditioner[Composition]):
+    """Combine B₁ and B₂, the streamline and linelet preconditioners in the order of ``-pc_composed_first``.
+
+    ``-pc_composed_type additive`` is B₁ + alpha B₂, and ``multiplicative`` is B₁ + omega B₂ (I - A B₁).
+    ``restricted`` and ``restricted_multiplicative`` are the same with each part confined to its own nodes:
+    those on anisotropy linelets, and the rest. The parts take their own options, under the same prefix.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(Composition)

@@ -1,7 +1,6 @@
 """Anisotropy linelets with the constants on groups of nodes deflated, for pressure equations."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,31 +10,28 @@ from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.core.petsc import local_rows
 from parsolve.ordering.agglomerate import graph_parts
-from parsolve.pc import linelet
-from parsolve.pc.base import Option, Preconditioner
-from parsolve.pc.blocks import Blocks, Residual
+from parsolve.pc.base import Preconditioner
+from parsolve.pc.blocks import Residual
 from parsolve.pc.flowmg.overlap import global_entries
 from parsolve.pc.flowmg.solver import regular_inverse
-from parsolve.pc.hints import hints_of
+from parsolve.pc.linelet import Lines
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 
 SMALLEST_GROUP = 20  # unknowns, on average
 
 
-class Deflated(Preconditioner):
-    """Apply Q + (I - Q A) T⁻¹ (I - A Q), where T⁻¹ is the linelet preconditioner and Q = W (Wᵀ A W)⁻¹ Wᵀ.
+class Deflation(Operator):
+    """Linelets between two corrections by the constants on groups of nodes."""
 
-    W holds the indicators of ``-pc_deflated_groups`` parts of the matrix's graph. With ``-ksp_type cg`` this is
-    deflated CG in its balanced form, which is symmetric and regular when the matrix is.
-    """
-
-    _OPTIONS: ClassVar = {"deflated_groups": Option(300, low=1, high=5000), **linelet.OPTIONS}
+    OPTIONS: ClassVar = {"deflated_groups": Option(300, low=1, high=5000), **Lines.OPTIONS}
     _residual: Residual | None = None
 
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def analyse(self, A: PETSc.Mat) -> None:
         self._comm, rows = A.comm.tompi4py(), local_rows(A)
         starts = ownership(self._comm, rows.graph.size)
         row, column, _ = global_entries(rows, starts[self._comm.rank], np.arange(rows.graph.size))
-        self._count = int(max(1, min(options["deflated_groups"], starts[-1] // SMALLEST_GROUP)))
+        self._count = int(max(1, min(self.options["deflated_groups"], starts[-1] // SMALLEST_GROUP)))
         self._group = graph_parts(
             self._comm, starts, np.column_stack([starts[self._comm.rank] + row, column]), self._count
         )
@@ -45,10 +41,11 @@ class Deflated(Preconditioner):
             for graph, groups in ((rows.graph, self._group), (rows.ghost_graph, halo.fetch(self._group)))
         ]
         halo.destroy()
-        self._lines, self._residual = linelet.Lines(A, hints_of(A), options), Residual(A)
+        self._lines, self._residual = Lines(self.options), Residual(A)
+        self._lines.analyse(A)
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        self._lines.factor(Blocks(A))
+    def factor(self, A: PETSc.Mat) -> None:
+        self._lines.factor(A)
         rows = local_rows(A)
         pairs = zip(self._entries, (rows.values, rows.ghost_values), strict=True)
         coarse = sum(np.bincount(entries, values, self._count**2).astype(float) for entries, values in pairs)
@@ -58,17 +55,28 @@ class Deflated(Preconditioner):
         sums = self._comm.allreduce(np.bincount(self._group, r, self._count))
         return (sums @ self._inverse if transpose else self._inverse @ sums)[self._group]
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         assert self._residual
         first = self._coarse(r, transpose)
         self._lines.solve(self._residual(r, first, transpose), z, transpose)
         z += first
         z += self._coarse(self._residual(r, z, transpose), transpose)
 
-    def _describe(self, comm: Any) -> list[str]:
-        return [f"{self._count:,} groups deflated", self._lines.describe(comm)]
+    def describe(self) -> list[str]:
+        return [f"{self._count:,} groups deflated", *self._lines.describe()]
 
-    def _release(self) -> None:
+    def destroy(self) -> None:
         if self._residual:
             self._residual.destroy()
         self._residual = None
+
+
+class Deflated(Preconditioner[Deflation]):
+    """Apply Q + (I - Q A) T⁻¹ (I - A Q), where T⁻¹ is the linelet preconditioner and Q = W (Wᵀ A W)⁻¹ Wᵀ.
+
+    W holds the indicators of ``-pc_deflated_groups`` parts of the matrix's graph. With ``-ksp_type cg`` this is
+    deflated CG in its balanced form, which is symmetric and regular when the matrix is.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(Deflation)

@@ -1,7 +1,6 @@
 """Tridiagonal solves across stretched cells."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,23 +11,28 @@ from parsolve.core.parallel import ownership
 from parsolve.ordering.anisotropy import DEFAULT_ASPECT, algebraic_linelets, anisotropy_linelets
 from parsolve.ordering.chains import Chains
 from parsolve.pc._tridiagonal import Tridiagonal
-from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Blocks
 from parsolve.pc.hints import Hints, hints_of
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 
-OPTIONS = {"linelet_aspect": Option(DEFAULT_ASPECT, low=1, high=1e100)}
 
-
-class Lines:
+class Lines(Operator):
     """The linelet preconditioner. Off the linelets it is Jacobi, or zero if it is `restricted`."""
 
-    def __init__(self, A: PETSc.Mat, hints: Hints, options: Mapping[str, Any], *, restricted: bool = False) -> None:
-        self.aspect, self.restricted = options["linelet_aspect"], restricted
+    OPTIONS: ClassVar = {"linelet_aspect": Option(DEFAULT_ASPECT, low=1, high=1e100)}
+    solver: Tridiagonal | None = None
+
+    def analyse(self, A: PETSc.Mat, hints: Hints | None = None, *, restricted: bool = False) -> None:
+        hints = hints or hints_of(A)
+        self.aspect, self.restricted, self.comm = self.options["linelet_aspect"], restricted, A.comm.tompi4py()
         self.geometric = hints.coordinates is not None
         if hints.coordinates is not None:
             self.chains = _from_coordinates(Blocks(A), hints.coordinates, self.aspect)
 
-    def factor(self, blocks: Blocks) -> None:
+    def factor(self, A: PETSc.Mat, blocks: Blocks | None = None) -> None:
+        blocks = blocks or Blocks(A)
         self.size = blocks.graph.size
         if not self.geometric:
             self.chains = algebraic_linelets(blocks.couplings, aspect=self.aspect)
@@ -43,15 +47,20 @@ class Lines:
         covered[self.chains.order] = True
         return covered
 
-    def solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        assert self.solver
         if self.restricted:
             z.fill(0)
         (self.solver.solve_transpose if transpose else self.solver.solve)(r, z)
 
-    def describe(self, comm: Any) -> str:
-        number, covered, nodes = comm.allreduce(np.array([self.chains.number, len(self.chains.order), self.size]))
+    def describe(self) -> list[str]:
+        counts = np.array([self.chains.number, len(self.chains.order), self.size])
+        number, covered, nodes = self.comm.allreduce(counts)
         source = "coordinates" if self.geometric else "matrix"
-        return f"{number:,} anisotropy linelets, from the {source}, cover {covered / max(nodes, 1):.1%} of the nodes"
+        return [f"{number:,} anisotropy linelets, from the {source}, cover {covered / max(nodes, 1):.1%} of the nodes"]
+
+    def destroy(self) -> None:
+        self.solver = None
 
 
 def _from_coordinates(blocks: Blocks, points: Floats, aspect: float) -> Chains:
@@ -65,30 +74,12 @@ def _from_coordinates(blocks: Blocks, points: Floats, aspect: float) -> Chains:
     return anisotropy_linelets(blocks.graph, points, aspect=aspect, ghost_graph=ghost_graph)
 
 
-class Linelet(Preconditioner):
+class Linelet(Preconditioner[Lines]):
     """Apply T⁻¹, where T keeps the diagonal and the couplings along each anisotropy linelet.
 
     ``-pc_linelet_aspect`` sets how stretched a cell must be. The linelets come from the attached coordinates,
     or else from the matrix. With no linelets this is Jacobi. T is symmetric when the matrix is.
     """
 
-    _OPTIONS = OPTIONS
-    _lines: Lines | None = None
-
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        self._lines = Lines(A, hints_of(A), options)
-
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        assert self._lines
-        self._lines.factor(Blocks(A))
-
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
-        assert self._lines
-        self._lines.solve(r, z, transpose)
-
-    def _describe(self, comm: Any) -> list[str]:
-        assert self._lines
-        return [self._lines.describe(comm)]
-
-    def _release(self) -> None:
-        self._lines = None
+    def __init__(self) -> None:
+        super().__init__(Lines)

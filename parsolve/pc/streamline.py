@@ -1,7 +1,6 @@
 """Gauss-Seidel and its relatives, in the direction of the flow."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,26 +12,30 @@ from parsolve.ordering.chains import Chains
 from parsolve.ordering.downwind import downwind_order, main_inflows
 from parsolve.ordering.streamline import streamline_linelets
 from parsolve.pc._triangle import BlockTriangle, Triangle
-from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Blocks, Residual
 from parsolve.pc.hints import Hints, hints_of
-
-OPTIONS = {
-    "streamline_type": Option("gs", ("gs", "symmetric", "bidiagonal")),
-    "streamline_order": Option(None, ("angle", "downwind")),
-    "streamline_min_cosine": Option(0.4, low=-1, high=1),
-    "streamline_growth": Option("both", ("both", "downstream")),
-    "streamline_sweeps": Option(1, low=1, high=1000),
-}
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 
 
-class Sweeps:
+class Sweeps(Operator):
     """The streamline preconditioner on the nodes that `skip` leaves. It is zero on the others."""
 
-    def __init__(self, A: PETSc.Mat, hints: Hints, options: Mapping[str, Any], skip: Mask | None = None) -> None:
+    OPTIONS: ClassVar = {
+        "streamline_type": Option("gs", ("gs", "symmetric", "bidiagonal")),
+        "streamline_order": Option(None, ("angle", "downwind")),
+        "streamline_min_cosine": Option(0.4, low=-1, high=1),
+        "streamline_growth": Option("both", ("both", "downstream")),
+        "streamline_sweeps": Option(1, low=1, high=1000),
+    }
+    residual: Residual | None = None
+
+    def analyse(self, A: PETSc.Mat, hints: Hints | None = None, skip: Mask | None = None) -> None:
+        hints, options, blocks = hints or hints_of(A), self.options, Blocks(A)
         self.kind, self.count, self.skip = options["streamline_type"], options["streamline_sweeps"], skip
+        self.comm = blocks.comm
         self.chains: Chains | None = None
-        blocks = Blocks(A)
         missing = [name for name in ("coordinates", "velocity") if getattr(hints, name) is None]
         with agreed(blocks.comm):
             if missing and options["streamline_order"] == "angle":
@@ -47,7 +50,8 @@ class Sweeps:
             )
         self.residual = Residual(A) if self.count > 1 else None
 
-    def factor(self, blocks: Blocks) -> None:
+    def factor(self, A: PETSc.Mat, blocks: Blocks | None = None) -> None:
+        blocks = blocks or Blocks(A)
         size = blocks.graph.size
         order = self.chains.order if self.chains else downwind_order(blocks.couplings, skip=self.skip)
         place, partner = inverse_permutation(order, size), None
@@ -62,7 +66,7 @@ class Sweeps:
                     triangle(blocks.graph, blocks.by_columns, order, inverse_permutation(order, size), None, True)
                 )
 
-    def solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         self._sweep(r, z, transpose)
         if self.residual:
             step = np.empty_like(z)
@@ -77,20 +81,21 @@ class Sweeps:
             (stage.solve_transpose if transpose else stage.solve)(r, z)
             r = z
 
-    def describe(self, comm: Any) -> str:
-        number, nodes = comm.allreduce(
+    def describe(self) -> list[str]:
+        number, nodes = self.comm.allreduce(
             np.array([self.chains.number, len(self.chains.order)] if self.chains else [0, 0])
         )
         if not number:
-            return "downwind order, from the sign of A - A^T"
-        return f"angle order: {number:,} streamline linelets of {nodes / number:.1f} nodes on average"
+            return ["downwind order, from the sign of A - A^T"]
+        return [f"angle order: {number:,} streamline linelets of {nodes / number:.1f} nodes on average"]
 
     def destroy(self) -> None:
         if self.residual:
             self.residual.destroy()
+        self.residual, self.stages = None, []
 
 
-class Streamline(Preconditioner):
+class Streamline(Preconditioner[Sweeps]):
     """Apply M⁻¹, where the rank's block is L + D + U in an order that follows the flow.
 
     ``-pc_streamline_type``: ``gs`` is M = D + L, ``symmetric`` is (D + L) D⁻¹ (D + U), and ``bidiagonal`` keeps
@@ -100,25 +105,5 @@ class Streamline(Preconditioner):
     ``-pc_streamline_sweeps`` repeats the step on the residual of the whole matrix.
     """
 
-    _OPTIONS = OPTIONS
-    _sweeps: Sweeps | None = None
-
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        self._sweeps = Sweeps(A, hints_of(A), options)
-
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        assert self._sweeps
-        self._sweeps.factor(Blocks(A))
-
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
-        assert self._sweeps
-        self._sweeps.solve(r, z, transpose)
-
-    def _describe(self, comm: Any) -> list[str]:
-        assert self._sweeps
-        return [self._sweeps.describe(comm)]
-
-    def _release(self) -> None:
-        if self._sweeps:
-            self._sweeps.destroy()
-        self._sweeps = None
+    def __init__(self) -> None:
+        super().__init__(Sweeps)

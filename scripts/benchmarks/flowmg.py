@@ -154,11 +154,12 @@ def variations(name: str) -> Rows:
 
 
 def hierarchy(system: Any) -> Any:
-    from parsolve.pc import FlowMG
+    from parsolve.pc.flowmg import FlowMGOperator
 
-    context = FlowMG()
-    context._factor(system.matrix, {})
-    return context._solver
+    operator = FlowMGOperator()
+    operator.analyse(system.matrix)
+    operator.factor(system.matrix)
+    return operator.solver
 
 
 def bandwidth(name: str) -> Rows:

@@ -8,7 +8,7 @@ from meshing import KIND_NAMES, unit_mesh_file
 from support import assembled, box_case, dense, on_ranks, petsc_matrix, preconditioner, quiet_case
 
 import parsolve
-from parsolve.pc.hints import hints_of
+from parsolve.pc.hints import MeshLevels, hints_of
 
 GMG = {"pc_type": "gmg", "ksp_rtol": 1e-8, "ksp_max_it": 60}
 
@@ -90,7 +90,7 @@ def test_any_box_needs_no_other_setting(ranks):
 def test_interpolation_reproduces_a_linear_function(cells):
     case = box_case(cells, box={"grading": [5, 0.3, 1][: len(cells)]}, diffusivity=1, reaction=1, boundary={})
     with assembled(case) as system:
-        levels = hints_of(system.matrix).extras["hierarchy"](None)
+        levels = hints_of(system.matrix).make(MeshLevels, None)
         for fine, coarse in pairwise(levels):
             x, y = fine.interpolation.createVecs()
             x.array[:] = 1 + coarse.hints.coordinates @ [2, -3, 5][: len(cells)]

@@ -6,7 +6,7 @@ from scipy.spatial import Delaunay
 from support import assembled, box_case, dense, on_ranks, preconditioner, quiet_case
 
 import parsolve
-from parsolve.pc.hints import hints_of
+from parsolve.pc.hints import EdgeElements, hints_of
 from parsolve.pc.redblack.elements import Sharing, colour_cells
 
 RHO = 0.3
@@ -28,7 +28,7 @@ def model(mesh, form="plain", **solver):
 def split(system):
     """The dense matrix, its two parts and their loads, the free rows, and the cells' colours."""
     A, comm = system.matrix, MPI.COMM_WORLD
-    elements = hints_of(A).extras["elements"]()
+    elements = hints_of(A).make(EdgeElements)
     sharing = Sharing(comm, A.getLocalSize()[0], elements)
     colours = colour_cells(sharing)[0]
     sharing.halo.destroy()

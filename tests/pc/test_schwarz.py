@@ -19,7 +19,7 @@ from support import (
 
 import parsolve
 from parsolve.core.errors import BreakdownError
-from parsolve.pc.elements import ELEMENTS
+from parsolve.pc.hints import DGElements
 
 TYPES = ("additive", "multiplicative", "hybrid", "hybrid_tabulated")
 
@@ -66,7 +66,7 @@ def distances_on_dg():
     for degree, coarse, overlap in ((1, 1, 0), (1, "none", 1), (2, 2, 0), (1, 0, 1)):
         case = box_case([4, 4], method="dg", degree=degree, diffusivity=0.05, velocity=["1 + y", -0.5], exact=0)
         with assembled(case) as system:
-            A, nodes = dense(system.matrix.mult, system.matrix), gathered(system.hints().extras[ELEMENTS]().nodes)
+            A, nodes = dense(system.matrix.mult, system.matrix), gathered(system.hints().make(DGElements).nodes)
             x, y = nodes.reshape(-1, 2).T
             square = np.repeat((nodes.mean(axis=1) * 2).astype(int) @ [1, 2], nodes.shape[1])
             centres = np.repeat(nodes.mean(axis=1), nodes.shape[1], axis=0)

@@ -12,7 +12,7 @@ import parsolve
 from parsolve.discretize.spectral.reference import lobatto_basis
 from parsolve.pc.hints import hints_of
 from parsolve.pc.substructuring import factor, forms, sweep
-from parsolve.pc.substructuring.elements import Boxes
+from parsolve.pc.substructuring.elements import Boxes, SpectralElements
 from parsolve.pc.substructuring.tensor import ElementComplement
 
 INTERFACES = ["none", "neumann", "robin", "sweep"]
@@ -99,7 +99,7 @@ def complement_errors():
     for dimension in (2, 3):
         with assembled(graded_case(dimension)) as system:
             A, comm = dense(system.matrix.mult, system.matrix), system.matrix.comm.tompi4py()
-            S = ElementComplement(hints_of(system.matrix).extras["elements"]())
+            S = ElementComplement(hints_of(system.matrix).make(SpectralElements))
             rim = np.concatenate(comm.allgather(np.arange(system.rhs.getLocalSize()) < S.size))
             exact = A[rim][:, rim] - A[rim][:, ~rim] @ np.linalg.solve(A[~rim][:, ~rim], A[~rim][:, rim])
             mine = slice(*S.nodes.starts[comm.rank : comm.rank + 2])

@@ -15,8 +15,8 @@ from parsolve.discretize.bounded.correction import Correction
 from parsolve.linear.composite import CompositeSolution
 from parsolve.linear.krylov import Outcome
 from parsolve.linear.solver import LinearSolver
-from parsolve.pc.base import Option
 from parsolve.pc.hints import Hints, attach_lazily
+from parsolve.pc.parts.option import Option
 
 MAX_STEPS = Option(200, low=0)  # -snes_max_it
 START = 1e-3  # the reduction asked of the linear scheme's solve, which gives the first guess

@@ -17,8 +17,7 @@ from parsolve.discretize.transport import TransportSystem
 from parsolve.fem.coefficients import sample
 from parsolve.fem.samples import Samples
 from parsolve.mesh.cells import CellKind
-from parsolve.pc.elements import Continuous
-from parsolve.pc.hints import attach_lazily
+from parsolve.pc.hints import Continuous, attach_lazily
 
 TINY = 1e-300
 INSIDE = 1e-3  # how far a node moves towards its cell's centre, away from singular corners and coefficients

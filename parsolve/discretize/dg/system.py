@@ -22,8 +22,7 @@ from parsolve.discretize.protocol import Evolving, TransportProblem
 from parsolve.fem.broken import BrokenField
 from parsolve.fem.coefficients import Coefficient
 from parsolve.mesh.labels import Labels
-from parsolve.pc.elements import CONTINUOUS, ELEMENTS, Elements
-from parsolve.pc.hints import Hints
+from parsolve.pc.hints import Continuous, DGElements, Hints
 
 
 class DGSystem(Evolving):
@@ -94,15 +93,15 @@ class DGSystem(Evolving):
     def hints(self) -> Hints:
         """A node is a cell. Without a velocity, the preconditioners take the flow from the upwind terms."""
         continuous = partial(continuous_space, self.problem, self.space, self.equation)
-        return Hints(self._centres(), extras={ELEMENTS: self._elements, CONTINUOUS: continuous})
+        return Hints(self._centres(), extras={DGElements: self._elements, Continuous: continuous})
 
-    def _elements(self) -> Elements:
+    def _elements(self) -> DGElements:
         space = self.space
         shares = [np.pad(e.kind.shape(e.nodes)[0], ((0, space.width - e.size), (0, 0))) for e in space.elements]
         nodes = [share @ space.mesh.points[block.cells] for block, share in zip(space.blocks, shares, strict=True)]
         used = np.repeat([share.any(axis=1) for share in shares], np.diff(space.neighbours.starts), axis=0)
         tensor = all(block.kind.simplex_axes == 1 for block in space.blocks)
-        return Elements(space.degree, tensor, np.concatenate(nodes), used)
+        return DGElements(space.degree, tensor, np.concatenate(nodes), used)
 
     def field(self, x: PETSc.Vec) -> BrokenField:
         return self.space.field(x.array_r)

@@ -23,8 +23,7 @@ from parsolve.fem.sparsity import nodal_rows
 from parsolve.mesh.cells import TRIANGLE
 from parsolve.mesh.labels import Labels
 from parsolve.mesh.refine import edge_mesh
-from parsolve.pc.hints import Hints
-from parsolve.pc.redblack.elements import Elements
+from parsolve.pc.hints import EdgeElements, Hints
 
 _facet_midpoint = partial(gauss_rule, count=1)
 
@@ -179,9 +178,9 @@ class NonconformingSystem(Evolving):
         with agreed(self.mesh.comm):
             for span, cells in batches(self.mesh, self.equation):
                 velocity[self.unknowns[span]] = cells.wind.T
-        return Hints(self.edges.points[:owned], velocity[:owned], extras={"elements": self._elements})
+        return Hints(self.edges.points[:owned], velocity[:owned], extras={EdgeElements: self._elements})
 
-    def _elements(self) -> Elements:
+    def _elements(self) -> EdgeElements:
         low, high = self.mesh.bounds()
         size = float((high - low).max())
         loads, slowest = np.empty(self.unknowns.shape), np.empty(len(self.unknowns))
@@ -193,7 +192,7 @@ class NonconformingSystem(Evolving):
         shifts = 2 * np.sqrt(slowest * abs(self.diagonals).sum(axis=1))
         shifts = shifts if self.inflows is None else np.hypot(shifts, 3 * self.inflows.sum(axis=1))
         own = self.mesh.blocks[0].cells[:, 0] < self.mesh.owned
-        return Elements(
+        return EdgeElements(
             self.unknowns[own], self.edges.ghosts, self.entry >= 0, self.diagonals[own], loads[own], shifts[own]
         )
 

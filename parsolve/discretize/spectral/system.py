@@ -23,7 +23,7 @@ from parsolve.fem.coefficients import Coefficient, sample
 from parsolve.fem.samples import Samples
 from parsolve.mesh.labels import Labels
 from parsolve.pc.hints import Hints
-from parsolve.pc.substructuring.elements import Elements
+from parsolve.pc.substructuring.elements import SpectralElements
 
 
 class SpectralSystem(Evolving):
@@ -105,16 +105,16 @@ class SpectralSystem(Evolving):
         return np.append(rim[: rims.owned], values[:, basis.inner])
 
     def hints(self) -> Hints:
-        return Hints(extras={"elements": self._elements})
+        return Hints(extras={SpectralElements: self._elements})
 
-    def _elements(self) -> Elements:
+    def _elements(self) -> SpectralElements:
         space, comm = self.space, self.space.mesh.comm
         det, normals = metrics(space.corners, [np.array([0.5])] * space.basis.dimension)
         areas = np.linalg.norm(normals[..., 0], axis=1).T
         boxes = self.terms.boxes(self.boundary.ends, areas**2 / det)
         exact = self.terms.boxlike and self.boundary.even and (self.terms.diffusion > 0).all()
         centres = space.corners.mean(axis=2).T
-        return Elements(
+        return SpectralElements(
             space.basis, self.interface, boxes, all(comm.allgather(exact)), det / areas, centres, self.winds
         )
 

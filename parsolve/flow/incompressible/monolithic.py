@@ -9,7 +9,7 @@ from parsolve.flow.incompressible.inner import InnerSolver
 from parsolve.flow.model import PREFIX, Work
 from parsolve.linear.options import overridden
 from parsolve.linear.solver import direct_options
-from parsolve.pc.hints import ROW_WEIGHTS, Hints, attach_lazily
+from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
 CYCLES = 80  # of FlowMG in one solve, without a restart
 USABLE = 0.5  # the linear residual below which a step is worth trying
@@ -28,7 +28,7 @@ class Monolithic:
     def __init__(self, equations: Equations, work: Work, progress: Progress) -> None:
         self.equations, self.work, self.progress, self.failures = equations, work, progress, 0
         mesh, self.weights = equations.mesh, np.empty(0)
-        hints = Hints(mesh.points[: mesh.owned], extras={ROW_WEIGHTS: lambda: self.weights})
+        hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights)})
         defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": CYCLES}
         self.solver = InnerSolver(equations.matrix, PREFIX, defaults, CYCLES, work, equations.constraints.enclosed)
         attach_lazily(equations.matrix, lambda: hints)

@@ -1,16 +1,13 @@
 """A block matrix whose equations are mixed within each node, so that its rows mean nothing one by one."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, offsets
-from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Blocks
-from parsolve.pc.flowmg import FlowMG
+from parsolve.pc.flowmg import FlowMGOperator
+from parsolve.pc.parts.operator import Operator
 
 
 def unmixing(A: PETSc.Mat) -> Floats | None:
@@ -29,16 +26,16 @@ def unmixing(A: PETSc.Mat) -> Floats | None:
     return np.linalg.inv(own) if comm.allreduce(bool(regular), MPI.LAND) else None
 
 
-class Unmixed(Preconditioner):
+class Unmixed(Operator):
     """Apply B D⁻¹, where D holds the diagonal blocks and B is FlowMG on the rows of D⁻¹ A."""
 
     _matrix: PETSc.Mat | None = None
 
     def __init__(self, inverses: Floats) -> None:
         super().__init__()
-        self._inverses, self._scalar = inverses, FlowMG()
+        self._inverses, self._scalar = inverses, FlowMGOperator()
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def factor(self, A: PETSc.Mat) -> None:
         width, rows = A.getBlockSize(), np.arange(*A.getOwnershipRange(), dtype=PETSc.IntType)
         columns = rows.reshape(-1, 1, width).repeat(width, axis=1).ravel()
         csr = offsets(np.full(len(rows), width), PETSc.IntType), columns, self._inverses.ravel()
@@ -46,21 +43,21 @@ class Unmixed(Preconditioner):
         self._matrix = left.matMult(right)
         left.destroy()
         right.destroy()
-        self._scalar._factor_scalar(self._matrix)
+        self._scalar.factor_scalar(self._matrix)
 
     def _unmix(self, r: Floats, rule: str) -> Floats:
         return np.einsum(rule, self._inverses, r.reshape(self._inverses.shape[:2])).ravel()
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
-        self._scalar._solve(r if transpose else self._unmix(r, "kab,kb->ka"), z, transpose)
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        self._scalar.solve(r if transpose else self._unmix(r, "kab,kb->ka"), z, transpose)
         if transpose:
             z[:] = self._unmix(z, "kba,kb->ka")
 
-    def _describe(self, comm: Any) -> list[str]:
-        return ["each node's equations are multiplied by the inverse of its block", *self._scalar._describe(comm)]
+    def describe(self) -> list[str]:
+        return ["each node's equations are multiplied by the inverse of its block", *self._scalar.describe()]
 
-    def _release(self) -> None:
-        self._scalar._release()
+    def destroy(self) -> None:
+        self._scalar.destroy()
         if self._matrix is not None:
             self._matrix.destroy()
         self._matrix = None

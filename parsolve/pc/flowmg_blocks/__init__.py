@@ -1,7 +1,6 @@
 """FlowMG for discontinuous Galerkin: block ILU over the cells, around a correction in the continuous linear space."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -10,13 +9,12 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.core.petsc import stored_rows
-from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Residual
-from parsolve.pc.elements import CONTINUOUS
 from parsolve.pc.flowmg_blocks.continuous import ContinuousCorrection
 from parsolve.pc.flowmg_blocks.smoother import Smoother
 from parsolve.pc.flowmg_blocks.streamlines import StreamlineCorrection, streamline_labels
-from parsolve.pc.hints import hints_of
+from parsolve.pc.hints import Continuous, hints_of
+from parsolve.pc.parts.operator import Operator
 
 LEFT_OVER = 0.8  # of a constant error: if smoothing leaves less in every cell, it needs no coarse level
 MOST_TRIALS = 6
@@ -26,7 +24,7 @@ CONVECTIVE = 10  # the cell Péclet number below which diffusion damps whatever 
 _ZERO = np.zeros(1)
 
 
-class BlockFlowMG(Preconditioner):
+class BlockFlowMG(Operator):
     """Smooth, correct in the continuous space, and smooth again; or only smooth, where the flow carries errors out.
 
     Above degree 1, slow closed streamlines add a correction by bands, and more smoothing.
@@ -37,15 +35,15 @@ class BlockFlowMG(Preconditioner):
     _residual: Residual | None = None
     _steps: Sequence[Smoother | ContinuousCorrection | StreamlineCorrection] = ()
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        self._release()
+    def factor(self, A: PETSc.Mat) -> None:
+        self.destroy()
         comm, size = A.comm.tompi4py(), A.getLocalSize()[0]
         self._smoother = smoother = Smoother(comm, stored_rows(A))
         self._residual, self._step, self._steps = Residual(A), np.empty(size), [smoother]
         if self._smoother_suffices(comm):
             return
         try:
-            space = hints_of(A).extras[CONTINUOUS]()
+            space = hints_of(A).make(Continuous)
         except InputError:  # SUPG can refuse what DG takes, such as a coefficient that is singular at a node
             return
         self._coarse = ContinuousCorrection(space)
@@ -80,7 +78,7 @@ class BlockFlowMG(Preconditioner):
         return v + self._step
 
     def _cycle(self, r: Floats) -> Floats:
-        self._solve(r, z := np.empty_like(r), False)
+        self.solve(r, z := np.empty_like(r), False)
         return z
 
     def _smoother_suffices(self, comm: MPI.Comm) -> bool:
@@ -92,7 +90,7 @@ class BlockFlowMG(Preconditioner):
                 return True
         return False
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         assert self._residual
         first, *later = self._steps[::-1] if transpose else self._steps
         first.solve(r, z, transpose)
@@ -100,7 +98,7 @@ class BlockFlowMG(Preconditioner):
             step.solve(self._residual(r, z, transpose), self._step, transpose)
             z += self._step
 
-    def _describe(self, comm: Any) -> list[str]:
+    def describe(self) -> list[str]:
         assert self._smoother
         width = self._smoother.factors[0].shape[1]
         lines = [f"block ILU over the cells, {width} unknowns each, in the order of least discarded fill"]
@@ -109,9 +107,9 @@ class BlockFlowMG(Preconditioner):
         ]
         if not self._coarse:
             return [*lines, "no coarse levels"]
-        return [*lines, "corrected in the continuous linear space:", *self._coarse.cycle._describe(comm)]
+        return [*lines, "corrected in the continuous linear space:", *self._coarse.cycle.describe()]
 
-    def _release(self) -> None:
+    def destroy(self) -> None:
         for part in (self._smoother, self._coarse, self._residual):
             if part:
                 part.destroy()

@@ -1,14 +1,13 @@
 """The correction of a discontinuous field by a continuous linear one."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.pc.blocks import Residual
-from parsolve.pc.elements import Continuous
-from parsolve.pc.flowmg import FlowMG
+from parsolve.pc.flowmg import FlowMGOperator
+from parsolve.pc.hints import Continuous
 
 LONE_SWEEPS = 3  # where FlowMG only smooths; they cost far less than the DG iterations that they save
 
@@ -22,16 +21,16 @@ class ContinuousCorrection:
 
     def __init__(self, space: Continuous) -> None:
         self.space, comm, self.owned = space, space.matrix.comm.tompi4py(), space.matrix.getLocalSize()[0]
-        self.cycle, self.pc = FlowMG(), PETSc.PC().create(space.matrix.comm)
-        self.pc.setOperators(space.matrix)
+        self.cycle = FlowMGOperator()
         self.halo = Halo(comm, ownership(comm, self.owned), space.ghosts)
         self.residual, self.step, self.repeats = Residual(space.matrix), np.empty(self.owned), 0
         self.found = np.zeros(self.owned + len(space.ghosts))
 
     def set_up(self) -> None:
-        self.cycle.setUp(self.pc)
-        assert self.cycle._solver
-        self.repeats = 0 if len(self.cycle._solver.summaries()) > 1 else LONE_SWEEPS - 1
+        self.cycle.analyse(self.space.matrix)
+        self.cycle.factor(self.space.matrix)
+        assert self.cycle.solver
+        self.repeats = 0 if len(self.cycle.solver.summaries()) > 1 else LONE_SWEEPS - 1
 
     def solve(self, r: Floats, z: Floats, transpose: bool) -> None:
         space, found, owned = self.space, self.found, self.owned
@@ -39,15 +38,14 @@ class ContinuousCorrection:
         given = restrict.T @ r
         self.halo.add_back(given[owned:], given[:owned])
         given[space.fixed] = 0
-        self.cycle._solve(given[:owned], found[:owned], transpose)
+        self.cycle.solve(given[:owned], found[:owned], transpose)
         for _ in range(self.repeats):
-            self.cycle._solve(self.residual(given[:owned], found[:owned], transpose), self.step, transpose)
+            self.cycle.solve(self.residual(given[:owned], found[:owned], transpose), self.step, transpose)
             found[:owned] += self.step
         found[space.fixed] = 0
         self.halo.copy(found[:owned], found[owned:])
         z[:] = prolong @ found
 
     def destroy(self) -> None:
-        self.cycle.destroy(self.pc)
-        for part in (self.pc, self.residual, self.halo, self.space.system):
+        for part in (self.cycle, self.residual, self.halo, self.space.system):
             part.destroy()

@@ -1,8 +1,6 @@
 """FlowMG for incompressible flow: one hierarchy for the velocity and the pressure together."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,13 +8,13 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.core.petsc import stored_rows
-from parsolve.pc.base import Preconditioner
 from parsolve.pc.flowmg_coupled.ends import Solver
 from parsolve.pc.flowmg_coupled.level import solver_for
-from parsolve.pc.hints import ROW_WEIGHTS, hints_of
+from parsolve.pc.hints import RowWeights, hints_of
+from parsolve.pc.parts.operator import Operator
 
 
-class CoupledFlowMG(Preconditioner):
+class CoupledFlowMG(Operator):
     """One V-cycle on a BAIJ matrix whose nodes hold a velocity and then a stabilised pressure.
 
     The coarse spaces outlive a change of the values. The arithmetic is in single precision, so the Krylov method
@@ -25,9 +23,9 @@ class CoupledFlowMG(Preconditioner):
 
     _solver: Solver | None = None
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def factor(self, A: PETSc.Mat) -> None:
         comm, rows = A.comm.tompi4py(), stored_rows(A)
-        scales = 1 / hints_of(A).extras[ROW_WEIGHTS]()  # Galerkin products must sum the equations as they were
+        scales = 1 / hints_of(A).make(RowWeights).values  # Galerkin products must sum the equations as they were
         diagonal = A.getDiagonal()
         own = diagonal.array_r.reshape(scales.shape)[:, -1] @ scales[:, -1]
         diagonal.destroy()
@@ -41,17 +39,17 @@ class CoupledFlowMG(Preconditioner):
         self._width = scales.shape[1]
         self._solver.update(rows, scales / sizes, sizes[-1] / pressure)
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         assert self._solver
         if transpose:
             raise InputError("flowmg has no transpose on an incompressible flow; use -flow_ksp_type fgmres or bcgs")
         self._solver.solve(r.reshape(-1, self._width), z.reshape(-1, self._width))
 
-    def _describe(self, comm: Any) -> list[str]:
+    def describe(self) -> list[str]:
         assert self._solver
         return ["velocity and pressure coupled on every level", *self._solver.describe()]
 
-    def _release(self) -> None:
+    def destroy(self) -> None:
         if self._solver:
             self._solver.destroy()
         self._solver = None

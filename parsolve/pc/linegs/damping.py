@@ -10,7 +10,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.petsc import local_rows
 
 DAMPINGS = (0.0, 0.5, 1.0, 2.0, 4.0)  # the shares that are tried in turn
-Step = Callable[[Floats, Floats, bool], None]  # as Preconditioner._solve
+Step = Callable[[Floats, Floats, bool], None]  # as Inverse.solve
 
 
 def error_left(A: PETSc.Mat, step: Step) -> float:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError, unknown
 from parsolve.ordering.grid import Grid
-from parsolve.pc.base import Option
+from parsolve.pc.parts.option import Option
 
 SAMPLES = 33  # grid lines of each axis at which the wind is read
 STRETCHED = 3.0  # the ratio of a cell's sides from which lines must run along the shorter

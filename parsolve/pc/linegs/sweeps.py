@@ -1,8 +1,7 @@
 """A step of one or more Gauss-Seidel sweeps over a grid, on any number of ranks."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,18 +14,14 @@ from parsolve.core.parallel import ownership
 from parsolve.core.petsc import Rows
 from parsolve.ordering.chains import Chains
 from parsolve.ordering.grid import Grid
-from parsolve.pc.base import Option
 from parsolve.pc.blocks import Blocks, Residual
-from parsolve.pc.hints import Hints
+from parsolve.pc.hints import Hints, hints_of
 from parsolve.pc.linegs._lines import Splitting
 from parsolve.pc.linegs.damping import DAMPINGS, error_left
 from parsolve.pc.linegs.directions import SCHEMES, Currents, Direction, DirectionsOption
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 
-OPTIONS = {
-    "linegs_type": Option("line", ("line", "point")),
-    "linegs_directions": DirectionsOption("auto"),
-    "linegs_order": Option("natural", ("natural", "red_black")),
-}
 REDUCTION = 0.7  # the most of a random error that a stable step leaves
 NO_GRID = (
     "linegs needs one unknown at each node of a rectangular grid, as supg and galerkin have on a mesh.box, {why}; "
@@ -36,8 +31,8 @@ NO_GRID = (
 
 def grid_of(A: PETSc.Mat, hints: Hints) -> Grid:
     """The grid that came with the matrix, or else the one that its nodes' coordinates form. Collective."""
-    if "grid" in hints.extras:
-        return hints.extras["grid"]()
+    if hints.has(Grid):
+        return hints.make(Grid)
     comm, points, size = A.comm.tompi4py(), hints.coordinates, A.getSize()[0]
     if comm.allreduce(points is None or len(points) != A.getLocalSize()[0], MPI.LOR) or points is None:
         raise InputError(NO_GRID.format(why="and this matrix has no coordinates attached for its rows"))
@@ -60,21 +55,32 @@ def _distinct(values: Floats) -> Floats:
     return values[np.diff(values, prepend=-np.inf) > 1e-11 * abs(values).max()]
 
 
-class GridSweeps:
+class GridSweeps(Operator):
     """Each rank sweeps its own part of the lines, and ranks exchange values between sweeps. All is collective."""
 
-    def __init__(
-        self, A: PETSc.Mat, grid: Grid, velocity: Floats | None, options: Mapping[str, Any], *, smoothing: bool = False
-    ) -> None:
-        blocks, currents, scheme = Blocks(A), Currents(A, grid, velocity), options["linegs_directions"]
-        self.matrix, self.grid, self.rows, self.kind = A, grid, blocks.rows, options["linegs_type"]
-        self.directions = currents.choose(scheme, smoothing=smoothing)
+    OPTIONS: ClassVar = {
+        "linegs_type": Option("line", ("line", "point")),
+        "linegs_directions": DirectionsOption("auto"),
+        "linegs_order": Option("natural", ("natural", "red_black")),
+    }
+    halo: Halo | None = None
+    residual: Residual | None = None
+
+    def analyse(self, A: PETSc.Mat, hints: Hints | None = None, *, smoothing: bool = False) -> None:
+        """`smoothing` says that the sweeps serve on a level of multigrid."""
+        hints = hints or hints_of(A)
+        self.grid, self.velocity, self.smoothing = grid_of(A, hints), hints.velocity, smoothing
+
+    def factor(self, A: PETSc.Mat) -> None:
+        self.destroy()
+        grid, options = self.grid, self.options
+        blocks, currents, scheme = Blocks(A), Currents(A, grid, self.velocity), options["linegs_directions"]
+        self.matrix, self.rows, self.kind = A, blocks.rows, options["linegs_type"]
+        self.directions = currents.choose(scheme, smoothing=self.smoothing)
         # Under a scheme, the axes that a sweep leaves open follow the wind. Otherwise they run as the sweep does.
         sense = -1 if scheme == "against" else 1
         self.signs = [sense * currents.downwind(a).sign for a in range(grid.dimension)] if scheme in SCHEMES else None
         self.free = self._free_lines(blocks) if options["linegs_order"] == "red_black" else None
-        self.halo: Halo | None = None
-        self.residual: Residual | None = None
         if blocks.comm.size > 1 and len(self.directions) > 1:
             self.halo = Halo(blocks.comm, ownership(blocks.comm, blocks.graph.size), self.rows.ghosts)
             self.rim, self.rim_row = np.unique(self.rows.ghost_graph.rows(), return_inverse=True)
@@ -123,7 +129,7 @@ class GridSweeps:
             ends.append((blocks.comm.allreduce(low, MPI.MIN), blocks.comm.allreduce(high, MPI.MAX)))
         return ends
 
-    def solve(self, r: Floats, z: Floats, transpose: bool, *, reverse: bool = False) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False, *, reverse: bool = False) -> None:
         """One step from zero. `reverse` takes the same sweeps from the last to the first."""
         (splitting, backward), *rest = self.stages[::-1] if reverse != transpose else self.stages
         if transpose:
@@ -142,15 +148,17 @@ class GridSweeps:
                 b[self.rim] = r[self.rim] - np.bincount(self.rim_row, terms, len(self.rim))
             splitting.sweep(b, z, backward, False)
 
-    def describe(self, comm: Any) -> str:
+    def describe(self) -> list[str]:
         shape = " x ".join(str(len(axis)) for axis in self.grid.axes)
         damped = f", damped by {self.damping:g}" if self.damping else ""
-        return f"{self.kind} sweeps {', '.join(map(str, self.directions))} on {shape} nodes{damped}"
+        return [f"{self.kind} sweeps {', '.join(map(str, self.directions))} on {shape} nodes{damped}"]
 
     def destroy(self) -> None:
         for part in (self.halo, self.residual):
             if part:
                 part.destroy()
+        self.halo = self.residual = self.matrix = None
+        self.stages = []
 
 
 def _entries_by_row(rows: Rows) -> Floats:

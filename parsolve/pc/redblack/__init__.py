@@ -1,7 +1,6 @@
 """The element splitting of Layton, Maubach and Rabier, for Crouzeix-Raviart triangles."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from mpi4py import MPI
@@ -11,33 +10,30 @@ from parsolve.core.arrays import Floats, Ints, as_ints
 from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows, local_rows
-from parsolve.pc.base import Option, Preconditioner
-from parsolve.pc.hints import hints_of
+from parsolve.pc.base import Preconditioner
+from parsolve.pc.hints import EdgeElements, hints_of
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 from parsolve.pc.redblack._cells import invert, multiply
-from parsolve.pc.redblack.elements import Elements, Sharing, colour_cells
+from parsolve.pc.redblack.elements import Sharing, colour_cells
 
 Stage = tuple[Ints, Floats]  # cells that share no edge, and a 3 by 3 block to multiply each one's unknowns by
 
 
-class RedBlack(Preconditioner):
-    """Apply 2 rho (rho + A₂)⁻¹ (rho + A₁)⁻¹, where A₁ and A₂ sum the element matrices of the cells of one colour.
+class ElementSplitting(Operator):
+    """Solves with the cells of each colour in turn."""
 
-    Under ``-ksp_type richardson`` this is the paper's iteration, and ``-ksp_pc_side symmetric`` puts one factor on
-    each side of A. Where a mesh needs a third and a fourth colour, those cells join A₁ and A₂, whose inverses
-    stay exact. ``-pc_redblack_rho`` is the shift; by default each edge has its own, from its cells.
-    """
-
-    _OPTIONS: ClassVar = {"redblack_rho": Option(0.0, low=0, high=1e100)}
+    OPTIONS: ClassVar = {"redblack_rho": Option(0.0, low=0, high=1e100)}
     _sharing: Sharing | None = None
-    _starting = False
+    starting = False  # whether the next solve is the first step of Richardson's iteration from zero
 
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
-        if "elements" not in (extras := hints_of(A).extras):
+    def analyse(self, A: PETSc.Mat) -> None:
+        if not (hints := hints_of(A)).has(EdgeElements):
             raise InputError(
                 "redblack splits the element matrices of a case with method = 'nonconforming', on triangles, and "
                 "this matrix comes from none; flowmg needs only the matrix"
             )
-        self._elements: Elements = extras["elements"]()
+        self._elements = hints.make(EdgeElements)
         comm = A.comm.tompi4py()
         self._sharing = Sharing(comm, A.getLocalSize()[0], self._elements)
         colours, self._paired = colour_cells(self._sharing)
@@ -46,7 +42,7 @@ class RedBlack(Preconditioner):
         self._fixed = self._sharing.halo.extend(as_ints(self._elements.fixed)) != 0
         self._work = np.empty(len(self._fixed))
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def factor(self, A: PETSc.Mat) -> None:
         assert self._sharing
         sharing, elements, fixed = self._sharing, self._elements, self._fixed
         owned, unknowns, vector = sharing.halo.owned, elements.unknowns, A.getDiagonal()
@@ -57,8 +53,8 @@ class RedBlack(Preconditioner):
         sizes = sharing.comm.allreduce(np.array([abs(d[:owned][~fixed[:owned]]).sum() for d in (diagonal, assembled)]))
         scale = sizes[0] / sizes[1] if sizes.all() else 1.0
         diagonals = scale * elements.diagonals + ((diagonal - scale * assembled) / sides)[unknowns]
-        if options["redblack_rho"]:
-            rho = np.full(len(diagonal), options["redblack_rho"])
+        if self.options["redblack_rho"]:
+            rho = np.full(len(diagonal), self.options["redblack_rho"])
         else:
             rho = scale * sharing.total(elements.shifts[:, None]) / sides
         with np.errstate(divide="ignore"):
@@ -116,11 +112,11 @@ class RedBlack(Preconditioner):
         if work is not z:
             z[:] = owned
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         stages = self._halves[0] + self._halves[1]
         if transpose:
             self._run(stages, self._last * r, z, True)
-        elif self._starting:
+        elif self.starting:
             self._first_pass(r, z)
         else:
             self._run(stages, r, z)
@@ -129,7 +125,7 @@ class RedBlack(Preconditioner):
     def _first_pass(self, f: Floats, z: Floats) -> None:
         """The paper's iteration differs from Richardson's only here, where the first colour sees its own load."""
         assert self._sharing
-        sharing, free, self._starting = self._sharing, ~self._fixed[: len(f)], False
+        sharing, free, self.starting = self._sharing, ~self._fixed[: len(f)], False
         loads = np.zeros(self._elements.loads.shape)
         for cells in self._cells[::2]:
             loads[cells] = self._elements.loads[cells]
@@ -141,32 +137,50 @@ class RedBlack(Preconditioner):
         self._run(self._halves[1], np.where(free, z + (f - first) / 2, f), z)
         z *= self._last
 
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._starting = ksp.getType() == "richardson" and not ksp.getInitialGuessNonzero()
+    def solve_half(self, r: Floats, z: Floats, second: bool) -> None:
+        """Apply one of the two factors whose product is the operator."""
+        self._run(self._halves[second], r, z)
+        if second:
+            z *= self._last
 
-    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._starting = False
-
-    def applySymmetricLeft(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._run(self._halves[0], x.array_r, y.array_w)
-
-    def applySymmetricRight(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._run(self._halves[1], x.array_r, z := y.array_w)
-        z *= self._last
-
-    def _describe(self, comm: Any) -> list[str]:
-        counts, rho = self._counts[self._counts > 0], self._rho
+    def describe(self) -> list[str]:
+        assert self._sharing
+        comm, counts, rho = self._sharing.comm, self._counts[self._counts > 0], self._rho
         low, high = comm.allreduce(rho.min(initial=np.inf), MPI.MIN), comm.allreduce(rho.max(initial=0), MPI.MAX)
         sizes = ", ".join(f"{count:,}" for count in counts)
         return [f"{len(counts)} colours of {sizes} cells; rho from {low:.3g} to {high:.3g}"]
 
-    def _release(self) -> None:
+    def destroy(self) -> None:
         if self._sharing:
             self._sharing.halo.destroy()
         self._sharing, self._halves = None, []
 
 
-def _overlapping_block(A: PETSc.Mat, elements: Elements) -> tuple[PETSc.Mat, Ints]:
+class RedBlack(Preconditioner[ElementSplitting]):
+    """Apply 2 rho (rho + A₂)⁻¹ (rho + A₁)⁻¹, where A₁ and A₂ sum the element matrices of the cells of one colour.
+
+    Under ``-ksp_type richardson`` this is the paper's iteration, and ``-ksp_pc_side symmetric`` puts one factor on
+    each side of A. Where a mesh needs a third and a fourth colour, those cells join A₁ and A₂, whose inverses
+    stay exact. ``-pc_redblack_rho`` is the shift; by default each edge has its own, from its cells.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(ElementSplitting)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._configured(pc).starting = ksp.getType() == "richardson" and not ksp.getInitialGuessNonzero()
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._configured(pc).starting = False
+
+    def applySymmetricLeft(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, ElementSplitting.solve_half, False)
+
+    def applySymmetricRight(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(pc, x, y, ElementSplitting.solve_half, True)
+
+
+def _overlapping_block(A: PETSc.Mat, elements: EdgeElements) -> tuple[PETSc.Mat, Ints]:
     """The entries among the local edges as a matrix on this rank, and each edge's row in it. Collective."""
     numbers = np.concatenate([np.arange(*A.getOwnershipRange()), elements.ghosts])
     if A.comm.size == 1:

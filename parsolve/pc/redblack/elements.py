@@ -1,6 +1,4 @@
-"""The triangles behind a matrix whose unknowns are on edges, and their colours."""
-
-from typing import NamedTuple
+"""Colours for the triangles behind a matrix whose unknowns are on edges."""
 
 import numpy as np
 from mpi4py import MPI
@@ -8,24 +6,14 @@ from mpi4py import MPI
 from parsolve.core.arrays import Floats, Ints, Longs, Mask, as_ints
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
+from parsolve.pc.hints import EdgeElements
 from parsolve.pc.redblack._cells import alternate
-
-
-class Elements(NamedTuple):
-    """What the hint "elements" gives. The cells are the rank's own."""
-
-    unknowns: Ints  # [cell, edge]: the rank's rows come first, and then the ghosts
-    ghosts: Longs  # global numbers
-    fixed: Mask  # by row: whether it only prescribes its value
-    diagonals: Floats  # [cell, edge]: of the element matrix
-    loads: Floats  # [cell, edge]
-    shifts: Floats  # the rho that suits each cell
 
 
 class Sharing:
     """Passes values between the two cells of each edge, whichever ranks hold them. Every method is collective."""
 
-    def __init__(self, comm: MPI.Comm, rows: int, elements: Elements) -> None:
+    def __init__(self, comm: MPI.Comm, rows: int, elements: EdgeElements) -> None:
         self.comm, self.unknowns = comm, elements.unknowns
         self.halo = Halo(comm, ownership(comm, rows), elements.ghosts)
 

@@ -11,8 +11,7 @@ from parsolve.core.petsc import Rows
 from parsolve.ordering._clusters import grow_clusters
 from parsolve.ordering.agglomerate import graph_parts
 from parsolve.ordering.bisection import Grid, bisect, extents, find_grid
-from parsolve.pc.elements import ELEMENTS, Elements
-from parsolve.pc.hints import Hints
+from parsolve.pc.hints import DGElements, Hints
 
 SUBDOMAIN_UNKNOWNS = 4000  # by default
 LEAST_SUBDOMAINS = 16  # by default, rounded to a cube in 3D
@@ -27,7 +26,7 @@ class Partition:
 
     def __init__(self, comm: MPI.Comm, pattern: Rows, width: int, hints: Hints, count: int | None) -> None:
         self.comm, self.pattern, self.starts = comm, pattern, ownership(comm, pattern.graph.size)
-        self.elements: Elements | None = hints.extras[ELEMENTS]() if ELEMENTS in hints.extras else None
+        self.elements = hints.make(DGElements) if hints.has(DGElements) else None
         self.points = hints.coordinates if self.elements else _spanning(comm, hints.coordinates)
         self.noun, total = "cells" if self.elements else "nodes", int(self.starts[-1])
         self.dimension = d = 2 if self.points is None else self.points.shape[1]

@@ -13,8 +13,10 @@ from parsolve.core.baij import as_blocks
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import Post
 from parsolve.core.petsc import Rows
-from parsolve.pc.base import Option, Preconditioner
+from parsolve.pc.base import Preconditioner
 from parsolve.pc.hints import hints_of
+from parsolve.pc.parts.operator import Operator
+from parsolve.pc.parts.option import Option
 from parsolve.pc.schwarz import schedule
 from parsolve.pc.schwarz.coarse import CoarseCorrection, prolongator
 from parsolve.pc.schwarz.local import Stage
@@ -37,22 +39,10 @@ class _Whole(Option):
         return Option(0, low=self.low, high=self.high).read(name)
 
 
-class Schwarz(Preconditioner):
-    """Combine Tᵢ = Rᵢᵀ Aᵢ⁻¹ Rᵢ A on the subdomains 1 to N with T₀ = P (Pᵀ A P)⁻¹ Pᵀ A on a coarse space.
+class SchwarzOperator(Operator):
+    """Stages of local corrections, and a coarse one."""
 
-    By ``-pc_schwarz_type``, the preconditioned operator is
-
-    - ``additive``: T₀ + T₁ + … + T_N
-    - ``multiplicative``: I - (I - T_N) … (I - T₁)(I - T₀)
-    - ``hybrid``: T₀ + I - (I - T_N) … (I - T₁)
-    - ``hybrid_tabulated``: I - (I - T_N) … (I - T₂)(I - T₀ - T₁)
-
-    ``-pc_schwarz_subdomains`` is N, ``_overlap`` adds layers of nodes to each, and ``_order`` is that of the sweep.
-    ``_coarsening`` is H/h, and ``_coarse_degree`` is a degree or ``none``. The local solvers have the prefix ``sub_``
-    and the coarse one ``coarse_``.
-    """
-
-    _OPTIONS: ClassVar = {
+    OPTIONS: ClassVar = {
         "schwarz_type": Option("additive", ("additive", "multiplicative", "hybrid", "hybrid_tabulated")),
         "schwarz_subdomains": _Whole(None, low=1),
         "schwarz_overlap": Option(0, low=0, high=100),
@@ -63,40 +53,42 @@ class Schwarz(Preconditioner):
     _prolongator: PETSc.Mat | None = None
     _steps: Sequence[Stage | CoarseCorrection] = ()
 
-    def setFromOptions(self, pc: PETSc.PC) -> None:
-        super().setFromOptions(pc)
-        self._local_prefix, self._coarse_prefix = ((pc.getOptionsPrefix() or "") + own for own in ("sub_", "coarse_"))
-        self._nested = iterates(self._local_prefix) | iterates(self._coarse_prefix)
+    def __init__(self, options: Mapping[str, Any] | None = None, prefix: str = "") -> None:
+        super().__init__(options, prefix)
+        self._local_prefix, self._coarse_prefix = f"{prefix}sub_", f"{prefix}coarse_"
+        self.nested = iterates(self._local_prefix) | iterates(self._coarse_prefix)
 
-    def _analyse(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def analyse(self, A: PETSc.Mat) -> None:
         with as_blocks(A) as rows:
             pattern = _pattern(rows)
-        count = options["schwarz_subdomains"]
+        count = self.options["schwarz_subdomains"]
         self._partition = partition = Partition(A.comm.tompi4py(), pattern, A.getBlockSize(), hints_of(A), count)
-        self._degree = _coarse_degree(partition, options["schwarz_coarse_degree"])
+        self._degree = _coarse_degree(partition, self.options["schwarz_coarse_degree"])
         if self._degree != NO_COARSE_SPACE:
-            side = _coarsening(partition, options["schwarz_coarsening"])
+            side = _coarsening(partition, self.options["schwarz_coarsening"])
             self._prolongator = prolongator(A, partition, side, self._degree)
         members = np.column_stack([partition.member_of, partition.members])
-        self._members = schedule.grown(partition, members, options["schwarz_overlap"])
-        self._touching = None if options["schwarz_type"] == "additive" else schedule.touching(partition, self._members)
+        self._members = schedule.grown(partition, members, self.options["schwarz_overlap"])
+        self._touching = (
+            None if self.options["schwarz_type"] == "additive" else schedule.touching(partition, self._members)
+        )
 
-    def _stages(self, rows: Rows, options: Mapping[str, Any]) -> Ints:
-        order, name = np.arange(self._partition.count, dtype=np.int32), options["schwarz_order"]
+    def _stages(self, rows: Rows) -> Ints:
+        order, name = np.arange(self._partition.count, dtype=np.int32), self.options["schwarz_order"]
         if self._touching is None:
             return np.zeros_like(order)
         if name == "downwind":
             order = schedule.downwind(self._partition, rows)
-        first_alone = options["schwarz_type"] == "hybrid_tabulated"
+        first_alone = self.options["schwarz_type"] == "hybrid_tabulated"
         return schedule.stages(self._touching, order, colour=name == "colour", first_alone=first_alone)
 
-    def _factor(self, A: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def factor(self, A: PETSc.Mat) -> None:
         self._drop_steps()
-        partition, kind, comm = self._partition, options["schwarz_type"], self._partition.comm
+        partition, kind, comm = self._partition, self.options["schwarz_type"], self._partition.comm
         steps: list[Stage | CoarseCorrection] = []
         self._steps = steps
         with as_blocks(A) as rows:
-            stage = self._stages(rows, options)
+            stage = self._stages(rows)
             members = Post(comm, schedule.workers(partition, stage)[self._members[:, 0]]).send(self._members)
             turn = stage[members[:, 0]]
             parts = np.split(
@@ -111,18 +103,19 @@ class Schwarz(Preconditioner):
         for step in steps:
             step.set_up()
 
-    def _solve(self, r: Floats, z: Floats, transpose: bool) -> None:
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         z.fill(0)
         r, count, comm = r.copy(), 0, self._partition.comm
         for step in self._steps[::-1] if transpose else self._steps:
             iterations = step.add(r, z, transpose)
             count += iterations if isinstance(step, Stage) or comm.rank == 0 else 0
-        if self._nested:
-            self._inner_iterations += comm.allreduce(count)
+        if self.nested:
+            self.inner_iterations += comm.allreduce(count)
 
-    def _describe(self, comm: Any) -> list[str]:
+    def describe(self) -> list[str]:
         stages = [step for step in self._steps if isinstance(step, Stage)]
-        solvers = comm.allreduce([solver.describe() for stage in stages for solver in stage.solvers[:1]][:1])
+        own = [solver.describe() for stage in stages for solver in stage.solvers[:1]]
+        solvers = self._partition.comm.allreduce(own[:1])
         lines = [self._partition.describe(), f"local solves in {len(stages)} stage(s): {solvers[0]}"]
         for coarse in (step for step in self._steps if isinstance(step, CoarseCorrection)):
             size = coarse.prolongator.getSize()[1]
@@ -134,11 +127,30 @@ class Schwarz(Preconditioner):
             step.destroy()
         self._steps = ()
 
-    def _release(self) -> None:
+    def destroy(self) -> None:
         self._drop_steps()
         if self._prolongator is not None:
             self._prolongator.destroy()
         self._prolongator = None
+
+
+class Schwarz(Preconditioner[SchwarzOperator]):
+    """Combine Tᵢ = Rᵢᵀ Aᵢ⁻¹ Rᵢ A on the subdomains 1 to N with T₀ = P (Pᵀ A P)⁻¹ Pᵀ A on a coarse space.
+
+    By ``-pc_schwarz_type``, the preconditioned operator is
+
+    - ``additive``: T₀ + T₁ + … + T_N
+    - ``multiplicative``: I - (I - T_N) … (I - T₁)(I - T₀)
+    - ``hybrid``: T₀ + I - (I - T_N) … (I - T₁)
+    - ``hybrid_tabulated``: I - (I - T_N) … (I - T₂)(I - T₀ - T₁)
+
+    ``-pc_schwarz_subdomains`` is N, ``_overlap`` adds layers of nodes to each, and ``_order`` is that of the sweep.
+    ``_coarsening`` is H/h, and ``_coarse_degree`` is a degree or ``none``. The local solvers have the prefix ``sub_``
+    and the coarse one ``coarse_``.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(SchwarzOperator)
 
 
 def _pattern(rows: Rows) -> Rows:

@@ -5,14 +5,14 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, Ints, Mask, offsets
 from parsolve.core.errors import BreakdownError
-from parsolve.pc.substructuring.elements import Elements
+from parsolve.pc.substructuring.elements import SpectralElements
 from parsolve.pc.substructuring.factor import Factor
 
 STRETCHED = 64  # diffusion across an element over all else in it: without wind, an aspect ratio of 8
 BATCH_ENTRIES = 100_000
 
 
-def _long_sides(elements: Elements) -> Mask:
+def _long_sides(elements: SpectralElements) -> Mask:
     """[element, rim node]. Diffusion carries any profile along such a side through many elements, and a sweep
     through only one. In 3D their faces would make the direct solve too dear."""
     basis, (diffusion, drift, reaction, _) = elements.basis, elements.boxes
@@ -24,9 +24,9 @@ def _long_sides(elements: Elements) -> Mask:
 
 
 class CoarseSpace:
-    """The Inverse P (Pᵀ S P)⁻¹ Pᵀ, where element e has the Schur complement `complements[kind[e]]`."""
+    """The InterfaceInverse P (Pᵀ S P)⁻¹ Pᵀ, where element e has the Schur complement `complements[kind[e]]`."""
 
-    def __init__(self, elements: Elements, complements: Floats, kind: Ints) -> None:
+    def __init__(self, elements: SpectralElements, complements: Floats, kind: Ints) -> None:
         basis, nodes, comm = elements.basis, elements.interface, elements.interface.comm
         steps = basis.steps[basis.rim]
         is_corner = (steps % basis.degree == 0).all(axis=1)

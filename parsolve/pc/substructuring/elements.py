@@ -1,4 +1,4 @@
-"""What substructuring needs to know of a spectral element discretisation: the hint "elements"."""
+"""What substructuring needs to know of a spectral element discretisation, an extra of its hints."""
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -79,7 +79,7 @@ class Boxes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Elements:
+class SpectralElements:
     """A rank's elements. Its part of a vector holds the owned nodes of `interface`, then each element's interior."""
 
     basis: Basis

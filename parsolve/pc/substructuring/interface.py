@@ -31,7 +31,7 @@ class Complement(Protocol):
     def destroy(self) -> None: ...
 
 
-class Inverse(Protocol):
+class InterfaceInverse(Protocol):
     """A fixed approximation of S⁻¹. Every method is collective."""
 
     def solve(self, r: Floats, transpose: bool) -> Floats: ...
@@ -62,7 +62,7 @@ class _Shell:
 class InterfaceSolver:
     """GMRES from zero, preconditioned on the right, under the options with `prefix`. Every method is collective."""
 
-    def __init__(self, comm: Any, prefix: str, S: Complement, inverse: Inverse | None, stop: Stop) -> None:
+    def __init__(self, comm: Any, prefix: str, S: Complement, inverse: InterfaceInverse | None, stop: Stop) -> None:
         self.shells = [_Shell(S.multiply), *([_Shell(inverse.solve)] if inverse else [])]
         self.matrix = PETSc.Mat().createPython(((S.size, None), (S.size, None)), self.shells[0], comm=comm)
         self.matrix.setUp()

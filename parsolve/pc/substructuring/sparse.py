@@ -1,31 +1,20 @@
-"""Parts of an unstructured mesh as subdomains, with sparse local solves: the hint "subdomains"."""
+"""Parts of an unstructured mesh as subdomains, with sparse local solves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Ints, Longs, Mask
+from parsolve.core.arrays import Floats
 from parsolve.core.errors import BreakdownError
-from parsolve.core.petsc import Rows, create_matrix
+from parsolve.core.petsc import create_matrix
 from parsolve.pc.blocks import Residual
+from parsolve.pc.hints import Subdomains
 from parsolve.pc.substructuring.factor import Factor
 from parsolve.pc.substructuring.sharing import SharedNodes
 
 LEAST_EIGENVALUE = 0.05  # of a floating subdomain's problem, as a share of that of one held on its rim
-
-
-@dataclass(frozen=True)
-class Subdomains:
-    """A rank's subdomains, each with its own copy of every node that it touches. Arrays have a row for each copy."""
-
-    rows: Rows  # block diagonal: each subdomain's share of the matrix, before any values are imposed
-    convection: Floats  # the part of `rows.values` that is (w . grad u, v)
-    numbers: Longs  # the row of the whole matrix
-    fixed: Mask
-    part: Ints
-    dimension: int
 
 
 def _factor(comm: MPI.Comm, A: PETSc.Mat, what: str) -> Factor:
@@ -87,7 +76,7 @@ class SparseComplement:
 
 
 class SparseRobin:
-    """The Inverse Σ Rᵀ D S̃⁻¹ D R, where D is one over the number of subdomains at a node."""
+    """The InterfaceInverse Σ Rᵀ D S̃⁻¹ D R, where D is one over the number of subdomains at a node."""
 
     def __init__(self, S: SparseComplement, subdomains: Subdomains, *, robin: bool) -> None:
         self.nodes, self.shares = S.nodes, 1 / S.nodes.add_up()

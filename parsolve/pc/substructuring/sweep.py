@@ -16,7 +16,7 @@ from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.parallel import Post, agreed
 from parsolve.pc.substructuring._sweep import Relaxation, raise_levels
 from parsolve.pc.substructuring.coarse import BATCH_ENTRIES, CoarseSpace
-from parsolve.pc.substructuring.elements import Elements, distinct_rows
+from parsolve.pc.substructuring.elements import SpectralElements, distinct_rows
 from parsolve.pc.substructuring.sharing import SharedNodes, groups
 from parsolve.pc.substructuring.tensor import ElementComplement
 
@@ -33,7 +33,7 @@ class TooLargeError(InputError):
     """The dense blocks do not fit in memory."""
 
 
-def downwind_keys(elements: Elements) -> Floats:
+def downwind_keys(elements: SpectralElements) -> Floats:
     """Elements go in the order of their two keys: the quadrant of their wind, then their place along its mean there."""
     comm, d = elements.interface.comm, elements.basis.dimension
     speeds = np.linalg.norm(elements.winds, axis=1, keepdims=True)
@@ -93,7 +93,7 @@ def _by_level(levels: Longs, ranks: Longs, places: Ints) -> Messages:
 
 
 class Sweep:
-    """The Inverse that corrects on the coarse space, then solves on each element's rim in downwind order."""
+    """The InterfaceInverse that corrects on the coarse space, then solves on each element's rim in downwind order."""
 
     def __init__(self, S: ElementComplement) -> None:
         self.S, patch = S, _Patch(S.nodes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from parsolve.core.arrays import Floats, Longs, Mask
 from parsolve.pc.substructuring._local import Eliminator, TensorSolver
-from parsolve.pc.substructuring.elements import Boxes, Elements
+from parsolve.pc.substructuring.elements import Boxes, SpectralElements
 from parsolve.pc.substructuring.forms import tensor_solver
 
 CALM = 1e-10  # a drift below this share of the diffusion is none
@@ -16,7 +16,7 @@ LEAST_EIGENVALUE = 0.01  # of an element's Robin problem, as a share of its weak
 class ElementComplement:
     """The Complement of the elements' boxes, never formed. Unless `coupled`, it is their interface block instead."""
 
-    def __init__(self, elements: Elements, *, coupled: bool = True) -> None:
+    def __init__(self, elements: SpectralElements, *, coupled: bool = True) -> None:
         self.elements, self.nodes, self.coupled = elements, elements.interface, coupled
         self.size, self.exact = self.nodes.owned, elements.exact and coupled
         self._kernels = {False: self._build(elements.boxes, False)}
@@ -77,12 +77,12 @@ class ElementComplement:
 
 
 class ElementRobin:
-    """The Inverse Σ Rᵀ D S̃⁻¹ D R, where D is one over the number of elements at a node.
+    """The InterfaceInverse Σ Rᵀ D S̃⁻¹ D R, where D is one over the number of elements at a node.
 
     S̃ is an element's Schur complement with the Robin `term` "consistent" or "report", or with None.
     """
 
-    def __init__(self, elements: Elements, term: str | None) -> None:
+    def __init__(self, elements: SpectralElements, term: str | None) -> None:
         self.nodes, self.rim = elements.interface, elements.basis.rim
         sharing = self.nodes.gather(self.nodes.add_up())
         self.shares = 1 / sharing[: self.nodes.owned]
