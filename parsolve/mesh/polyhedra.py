@@ -1,0 +1,156 @@
+"""Cells that are given by their faces. Ordinary ones are recognised, and the others split into conforming cells.
+
+A split cell gains a point at its centre, and has a pyramid on each quadrilateral and a tetrahedron on each triangle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix, vstack
+
+from parsolve.core.arrays import Floats, Longs, Mask, as_ints, format_point, offsets, ranges
+from parsolve.core.errors import InputError
+from parsolve.mesh import _topology
+from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, TETRA, WEDGE, CellKind
+from parsolve.mesh.centres import add_points, centre_weights
+from parsolve.mesh.labels import scramble
+from parsolve.mesh.polygons import Parts, Rings, Tiling, batches
+from parsolve.mesh.raw import RawMesh
+
+
+class Sides(NamedTuple):
+    """Each face of each cell, in any order. A face may be listed once for its two cells, or once for each."""
+
+    cells: Longs
+    faces: Longs
+    flipped: Mask | None = None  # where the face's normal points into the cell; only concave cells need it
+
+
+def add_polyhedra(mesh: RawMesh, faces: Rings, sides: Sides, facets: Longs | None = None) -> tuple[Parts, Parts]:
+    """Add the cells, and the faces numbered in `facets` as elements for boundaries. Returns the parts of both.
+
+    The parents of the first are the numbers in `sides.cells`, and those of the second are places in `facets`. The
+    mesh's point fields are extended to the new points, and its notes say how many cells were split.
+    """
+    if mesh.points.shape[1:] != (3,):
+        raise InputError("it has polyhedra, but its points do not have 3 coordinates")
+    faces = faces.checked(len(mesh.points))
+    if not 0 <= sides.faces.min(initial=0) <= sides.faces.max(initial=0) < len(faces.sizes):
+        raise InputError(f"a cell refers to a face that is not among the {len(faces.sizes)} given")
+    if not 0 <= sides.cells.min(initial=0) <= sides.cells.max(initial=0) < 2**31:
+        raise InputError("a face refers to a cell that does not exist")
+    tiling = Tiling(mesh, faces)
+    order = np.argsort(sides.cells, kind="stable")
+    order = order[tiling.sizes[sides.faces[order]] > 0]
+    cells, listed = sides.cells[order], sides.faces[order]
+    starts = np.flatnonzero(np.diff(cells, prepend=-1, append=-2)) if len(cells) else np.zeros(1, np.int64)
+    numbers = cells[starts[:-1]]
+    parts, rest = _add_ordinary(mesh, tiling, Rings(listed, starts))
+    if len(rest):
+        counts = np.diff(starts)[rest]
+        chosen = ranges(starts[rest], counts)
+        flipped = np.zeros(len(chosen), bool) if sides.flipped is None else sides.flipped[order[chosen]]
+        split = _add_split(mesh, tiling, Rings(listed[chosen], offsets(counts, np.int64)), flipped)
+        parts.append(Parts(split.elements, rest[split.parents]))
+        mesh.notes.append(f"{len(rest):,} polyhedra are split into {len(split.elements):,} tetrahedra and pyramids")
+    elements, parents = Parts.joined(parts)
+    return Parts(elements, numbers[parents]), tiling.add(mesh, np.empty(0, np.int64) if facets is None else facets)
+
+
+def _add_ordinary(mesh: RawMesh, tiling: Tiling, cells: Rings) -> tuple[list[Parts], Longs]:
+    """Add the cells that are of a kind, and not twisted. `cells` lists their faces. Returns the others too."""
+    counts, sizes = cells.sizes, (tiling.sizes * tiling.whole)[cells.nodes]
+    corners, broken = cells.sums(sizes), cells.sums(sizes == 0)
+    points, hashes = np.ascontiguousarray(mesh.points, float), scramble(np.arange(len(mesh.points)))
+    face_hashes = scramble(tiling.polygons.sums(hashes[tiling.polygons.nodes]))
+    parts, left = [], np.ones(len(counts), bool)
+    for kind in (TETRA, HEXAHEDRON, WEDGE, PYRAMID):
+        found, tables = [], []
+        for batch in batches(np.flatnonzero((counts == len(kind.faces)) & (corners == sum(map(len, kind.faces))))):
+            faces = cells.table(batch, len(kind.faces))
+            nodes = _corners(kind, tiling, faces)
+            own = hashes[nodes.T]
+            rebuilt = sum(scramble(own[list(face)].sum(axis=0)) for face in kind.faces)
+            good = (rebuilt == face_hashes[faces].sum(axis=1)) & ~broken[batch] & _untwisted(points, kind, nodes)
+            found.append(batch[good])
+            tables.append(nodes[good])
+        if found:
+            parts.append(Parts(mesh.add(kind, np.concatenate(tables)), np.concatenate(found)))
+            left[parts[-1].parents] = False
+    return parts, np.flatnonzero(left)
+
+
+def _corners(kind: CellKind, tiling: Tiling, faces: Longs) -> Longs:
+    """The nodes of cells with these faces, if they are of that kind: one face, and then what lies over its corners."""
+    size = len(kind.faces[0])
+    first = (tiling.sizes[faces] == size).argmax(axis=1)
+    base = as_ints(tiling.polygons.table(faces[np.arange(len(faces)), first], size).T)
+    rings = as_ints(tiling.polygons.table(faces, 4).T)  # [corner, face, cell]
+    at = [rings == corner for corner in base]
+    above = np.where(np.any(at, axis=0), 0, rings + 1)
+    if kind.size == size + 1:
+        return as_ints(np.vstack([base, above.max(axis=(0, 1)) - 1]).clip(0).T)
+    beside = np.maximum(np.roll(above, 1, axis=0), np.roll(above, -1, axis=0))
+    return as_ints(np.vstack([base, *((beside * here).max(axis=(0, 1)) - 1 for here in at)]).clip(0).T)
+
+
+def _untwisted(points: Floats, kind: CellKind, nodes: Longs) -> Mask:
+    centre = kind.vertices.mean(axis=0, keepdims=True)
+    samples = centre if kind.affine else centre + (kind.vertices - centre) / np.sqrt(3)
+    return _topology.orientations(points, nodes, kind.shape(samples)[1]) != 0
+
+
+def _add_split(mesh: RawMesh, tiling: Tiling, cells: Rings, flipped: Mask) -> Parts:
+    """Add the cells as cones from their centres. `cells` lists their faces, and `flipped` goes with that list."""
+    points, weights = np.asarray(mesh.points, float), []
+    for batch in batches(np.arange(len(cells.sizes))):
+        some = cells.take(batch)
+        weights.append(_cell_centres(points, tiling, some, flipped[cells.starts[batch[0]] :][: len(some.nodes)]))
+    centres, owners, parts = add_points(mesh, vstack(weights, format="csr")), cells.owners(), []
+    for kind, (bases, places) in zip((TETRA, PYRAMID), tiling.tiles(cells.nodes), strict=True):
+        nodes = np.column_stack([as_ints(bases), as_ints(centres[owners[places]])])
+        parts.append(Parts(mesh.add(kind, nodes), owners[places]))
+    return Parts.joined(parts)
+
+
+def _cell_centres(points: Floats, tiling: Tiling, cells: Rings, flipped: Mask) -> csr_matrix:
+    """For each cell, the weights of a point that sees all its faces from within: if it can, its surface's centroid."""
+    (triangles, places), (quads, quad_places) = tiling.tiles(cells.nodes)
+    corners = np.concatenate([triangles, *(np.roll(quads, turn, axis=1)[:, :3] for turn in range(4))])
+    sides = np.concatenate([places, *[quad_places] * 4])  # a quadrilateral counts by the triangle at each corner
+    owners, count = cells.owners()[sides], len(cells.sizes)
+    first, second, third = points[corners.T]
+    with np.errstate(all="ignore"):
+        normals = np.cross(second - first, third - first)
+        normals[len(triangles) :] /= 2
+        areas = np.sqrt(np.einsum("sa,sa->s", normals, normals))
+        shares = np.repeat(areas / np.bincount(owners, areas, count)[owners] / 3, 3)
+        weights = csr_matrix((shares, (np.repeat(owners, 3), corners.ravel())), (count, len(points)))
+        centres = weights @ points
+        cones = np.einsum("sa,sa->s", first - centres[owners], normals)
+    signs = _outward_signs(tiling.polygons, cells, flipped, np.bincount(sides, cones, len(flipped)), centres)
+    outwards = normals * signs[sides, None]
+    weights = centre_weights(points, weights, owners, first, outwards)
+    with np.errstate(all="ignore"):
+        cones = np.einsum("sa,sa->s", first - (weights @ points)[owners], outwards)
+    if (hidden := ~(cones[: len(triangles)] > 0)).any():
+        place = format_point(centres[owners[hidden.argmax()]])
+        raise InputError(f"the polyhedron at {place} is flat, or too concave to be split; mesh that region again")
+    return weights
+
+
+def _outward_signs(faces: Rings, cells: Rings, flipped: Mask, cones: Floats, centres: Floats) -> Longs:
+    """For each side 1 if its normal points out, or -1. Turned so, a cell's faces run along each edge once each way.
+
+    The file is believed where that holds, and else the `cones`: the volumes between the faces and the `centres`.
+    """
+    rings, owners = faces.take(cells.nodes), cells.owners()
+    here, after = scramble(rings.nodes), scramble(rings.following())
+    rims = rings.sums(scramble(here + 3 * after) - scramble(after + 3 * here))
+    given = np.where(flipped, -1, 1)
+    given *= np.where(cells.sums(given * cones) < 0, -1, 1)[owners]
+    signs = np.where((cells.sums(given * rims) == 0)[owners], given, np.where(cones < 0, -1, 1))
+    if (gaping := cells.sums(signs * rims) != 0).any():
+        place = format_point(centres[gaping.argmax()])
+        raise InputError(f"the faces of the cell at {place} do not enclose it; export the mesh again")
+    return signs
