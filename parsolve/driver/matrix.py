@@ -15,7 +15,7 @@ from parsolve.core.progress import Progress
 from parsolve.driver.run import REPORT_FORMAT
 from parsolve.linear.krylov import DEFAULT_RTOL, check_options
 from parsolve.linear.solver import LinearSolver, SingularError, is_singular
-from parsolve.matrices.files import read_matrix, read_vector, write_vector
+from parsolve.matrices.files import read_system, write_vector
 from parsolve.matrices.system import DistributedSystem
 
 ALWAYS_CHECKED = 10_000  # unknowns up to which a factorisation looks for singularity before the solve
@@ -30,12 +30,14 @@ def loaded_system(comm: MPI.Comm, file: Path, rhs: Path | None, progress: Progre
     """The system, destroyed when the block ends. Collective."""
 
     def read() -> Any:
-        A = read_matrix(file)
+        A, load, notes = read_system(file, rhs)
+        for note in notes:
+            progress.warn(note)
         ones = np.ones(A.shape[0])
         for what, matrix in (("row", A), ("column", A.T)):
             if (abs(matrix @ ones) <= 1e-15 * (abs(matrix) @ ones)).all():
                 raise _singular(file, f": each {what} sums to zero")
-        return A, read_vector(rhs, len(ones)) if rhs else A @ ones
+        return A, load
 
     progress.phase(f"reading {file.name}")
     system = DistributedSystem(comm, on_root(comm, read))
@@ -59,7 +61,7 @@ def run(comm: MPI.Comm, file: Path, rhs: Path | None, solution: Path | None, pro
             )
             outcome = solver.solve(system.rhs, x)
             section = {"unknowns": x.getSize(), **outcome.report()}
-            if not rhs:
+            if system.solved_by_ones:
                 section["error"] = comm.allreduce(float(abs(x.array_r - 1).max(initial=0)), MPI.MAX)
             # A preconditioner or tolerance that the user chose may be too weak to tell, without a factorisation.
             telling = solver.watch_stall or section.get("error", 0) > 0.1

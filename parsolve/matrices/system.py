@@ -18,17 +18,22 @@ LINE_ASPECT = 3.0  # the partition keeps lines of cells at least this stretched 
 
 
 class DistributedSystem:
-    """METIS parts of the rows, each in the given order. `whole` is None except on rank 0. All is collective."""
+    """METIS parts of the rows, each in the given order. `whole` is None except on rank 0. All is collective.
 
-    def __init__(self, comm: MPI.Comm, whole: tuple[csr_matrix, Floats] | None) -> None:
+    Where `whole` has no right-hand side, that is the matrix times ones.
+    """
+
+    def __init__(self, comm: MPI.Comm, whole: tuple[csr_matrix, Floats | None] | None) -> None:
         self.comm = comm
+        self.solved_by_ones: bool = comm.bcast(whole is not None and whole[1] is None)
         if whole is None:
             rows, load = comm.recv(source=0)
         else:
             A = _with_diagonal(whole[0])
             part = _partition(A, comm.size) if comm.size > 1 else np.zeros(A.shape[0], np.int32)
             self.order = as_ints(np.argsort(part, kind="stable"))
-            shares = _shares(A, whole[1], self.order, offsets(np.bincount(part, minlength=comm.size)))
+            b = A @ np.ones(A.shape[0]) if whole[1] is None else whole[1]
+            shares = _shares(A, b, self.order, offsets(np.bincount(part, minlength=comm.size)))
             rows, load = next(shares)
             for rank, share in enumerate(shares, start=1):
                 comm.send(share, dest=rank)
