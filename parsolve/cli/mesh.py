@@ -44,7 +44,8 @@ def _inspect(arguments: Namespace, console: Console) -> None:
     for _ in range(section.refine):
         mesh = refine(mesh)
     ratios, chains = aspect_ratios(mesh), anisotropy_linelets(mesh.graph(), mesh.points)
-    tagged = np.any([mesh.facets["interior"], *mesh.boundaries.values()], axis=0)
+    interior = mesh.facets["interior"]
+    tagged = interior | mesh.boundaries.union()
     report: dict[str, Any] = describe_mesh(mesh) | {
         "cell_types": {kind.name: len(cells) for kind, cells in mesh.blocks},
         "untagged": int((~tagged).sum()),
@@ -52,11 +53,12 @@ def _inspect(arguments: Namespace, console: Console) -> None:
         "fields": _widths(mesh.fields),
         "cell_fields": _widths(mesh.cell_fields),
         "regions": {name: len(cells) for name, cells in mesh.regions.items()},
-        "node_sets": {name: int(mask.sum()) for name, mask in mesh.node_sets.items()},
+        "node_sets": {name: len(facets) for name, facets in mesh.node_sets.members.items()},
     }
     if arguments.report:
         write_report(Path(arguments.report), {"format": REPORT_FORMAT, "mesh": report})
 
+    boundary_tags, set_tags, region_tags = map(_by_name, (mesh.tags, mesh.node_set_tags, mesh.region_tags))
     rows = [
         ("dimension", str(mesh.dimension)),
         ("points", str(report["points"])),
@@ -66,16 +68,15 @@ def _inspect(arguments: Namespace, console: Console) -> None:
         ("aspect ratio", ", ".join(f"{name} {value:.4g}" for name, value in report["aspect_ratio"].items())),
         ("linelets", f"{chains.number}, through {len(chains.order) / mesh.owned:.0%} of the points"),
     ]
-    for name, count in report["boundaries"].items():
-        inside = mesh.facets["interior"][mesh.boundaries[name]].sum()
-        rows.append(
-            (_label("boundary", name, mesh.tags), f"{count} facets" + f", {inside} of them inside" * bool(inside))
-        )
+    for (name, count), inside in zip(report["boundaries"].items(), mesh.boundaries.counts(interior), strict=True):
+        remarks = f", {inside} of them inside" * bool(inside)
+        remarks += "; some coincide, as the two sides of a thin wall do" * (name in mesh.thin_walls)
+        rows.append((_label("boundary", name, boundary_tags), f"{count} facets{remarks}"))
     if report["untagged"]:
         rows.append(("untagged", f"{report['untagged']} boundary facets; select them with `where`"))
     for name, count in report["node_sets"].items():
-        rows.append((_label("node set", name, mesh.node_set_tags), f"{count} facets, if a case names it as a boundary"))
-    rows += [(_label("region", name, mesh.region_tags), f"{count} cells") for name, count in report["regions"].items()]
+        rows.append((_label("node set", name, set_tags), f"{count} facets, if a case names it as a boundary"))
+    rows += [(_label("region", name, region_tags), f"{count} cells") for name, count in report["regions"].items()]
     if pieces := int(mesh.piece.max()):
         rows.append(("unconnected pieces", str(pieces + 1)))
     for title, widths in (("point fields", report["fields"]), ("cell fields", report["cell_fields"])):
@@ -88,6 +89,14 @@ def _widths(fields: dict[str, Floats]) -> dict[str, int]:
     return {name: int(np.prod(values.shape[1:])) for name, values in fields.items()}
 
 
-def _label(what: str, name: str, tags: dict[str, str]) -> str:
-    numbers = [tag for tag, tagged in tags.items() if tagged == name != tag]
-    return plain_text(f"{what} {name}") + (f" (tag {', '.join(numbers)})" if numbers else "")
+def _by_name(tags: dict[str, str]) -> dict[str, list[str]]:
+    """Each set's numeric tags, apart from one that is its name."""
+    numbers: dict[str, list[str]] = {}
+    for tag, name in tags.items():
+        if tag != name:
+            numbers.setdefault(name, []).append(tag)
+    return numbers
+
+
+def _label(what: str, name: str, tags: dict[str, list[str]]) -> str:
+    return plain_text(f"{what} {name}") + (f" (tag {', '.join(tags[name])})" if name in tags else "")

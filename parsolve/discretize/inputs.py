@@ -97,6 +97,8 @@ class Inputs:
         for note in mesh.notes:
             progress.warn(note)
         _promote_node_sets(case, mesh)
+        for note in _unexpected_walls(case, mesh)[:1]:
+            progress.warn(note)
         stored, section = replace(mesh), case.transport
         mesh.fields, mesh.cell_fields = {}, self._holders(section, mesh) if section else {}
         mesh.regions = {}
@@ -106,11 +108,14 @@ class Inputs:
             if reference.file:
                 found = from_root(mesh.comm, partial(self._open, name, key, reference, mesh.dimension))
                 self.waiting.append((name, number, key, reference.file, *found))
+                field, held = found[0], self.donors[reference.file].mesh if mesh.comm.rank == 0 else stored
             else:
-                field, nodal = self._choose(name, key, reference.field, stored)
+                field, nodal = self._choose(name, key, reference.field, held := stored)
                 self._keep(
                     mesh, name, number, key, field, (stored.fields if nodal else stored.cell_fields)[field], nodal
                 )
+            if mesh.comm.bcast(field in held.series) and name != "initial":
+                progress.warn(f"{key}: the field '{field}' is a series in time, and its last values serve at all times")
         self._take(mesh)
 
     def refined(self, mesh: Mesh) -> None:
@@ -198,11 +203,18 @@ def _used(mesh: Mesh, name: str, number: int, nodal: bool) -> Mask:
     return used
 
 
+def _unexpected_walls(case: Case, mesh: Mesh) -> list[str]:
+    """The warnings for thin walls that the case does not name, and so may not know of."""
+    labels = [label for section in (case.flow, case.transport) if section for label in section.boundary]
+    named = {set_name(label, mesh.boundaries, mesh.tags) for label in labels} if mesh.thin_walls else set()
+    return [note for name, note in mesh.thin_walls.items() if name not in named]
+
+
 def _promote_node_sets(case: Case, mesh: Mesh) -> None:
     """A node set that the case names becomes a boundary."""
     for section in (case.flow, case.transport):
         for label, entry in section.boundary.items() if section else ():
             taken = entry.where is not None or label in mesh.boundaries or label in mesh.tags
-            if not taken and (name := set_name(label, [*mesh.node_sets], mesh.node_set_tags)):
+            if not taken and (name := set_name(label, mesh.node_sets, mesh.node_set_tags)):
                 mesh.boundaries[name] = mesh.node_sets[name]
                 mesh.tags = mesh.tags | {label: name}

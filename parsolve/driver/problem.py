@@ -37,7 +37,7 @@ def describe_mesh(mesh: Mesh) -> dict[str, Any]:
     """The report's mesh section. Collective."""
     own = mesh.own_facets()
     counts = [mesh.owned, sum(len(mesh.own_cells(block)) for block in mesh.blocks)]
-    counts += [(mask & own).sum() for mask in mesh.boundaries.values()]
+    counts += mesh.boundaries.counts(own).tolist()
     points, cells, *facets = mesh.comm.allreduce(np.array(counts)).tolist()
     boundaries = dict(zip(mesh.boundaries, facets, strict=True))
     return {

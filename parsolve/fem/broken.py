@@ -16,6 +16,7 @@ from parsolve.fem.samples import cell_samples
 from parsolve.mesh.box import SPLITS
 from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, QUAD, CellKind
 from parsolve.mesh.mesh import Block, Mesh
+from parsolve.mesh.sets import FacetSets
 
 _SPLITS = {
     **SPLITS,
@@ -110,7 +111,7 @@ class BrokenField:
             points=spread(mesh.points),
             blocks=blocks,
             facets=mesh.facets[:0],
-            boundaries={},
+            boundaries=FacetSets(),
             fields={},
             piece=np.zeros(size, np.int32),
             origin=ownership(mesh.comm, size)[mesh.comm.rank] + np.arange(size),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int8_t, int64_t
 
 
@@ -16,8 +16,8 @@ cdef inline void _sort(int* items, int size) noexcept nogil:
         items[b] = item
 
 
-def node_graph(list blocks, int rows, int nodes):
-    """The sorted neighbours of each of the first `rows` nodes."""
+def node_graph(list blocks, int rows, int nodes, int64_t limit):
+    """The sorted neighbours of each of the first `rows` nodes, or None if there are over `limit` < 2**31 in all."""
     cdef const int[:, ::1] cells
     cdef const int* table[8]
     cdef int width[8]
@@ -41,7 +41,7 @@ def node_graph(list blocks, int rows, int nodes):
                 touching[start[i + 1]] = c << 2 | b
                 start[i + 1] += 1
     # Only the pages that get written are ever backed by memory, and the rest is given back below.
-    indptr_array, indices_array = np.zeros(rows + 1, np.int32), np.empty(room + rows + 1, np.int32)
+    indptr_array, indices_array = np.zeros(rows + 1, np.int32), np.empty(min(room + rows, limit + nodes) + 1, np.int32)
     cdef int[::1] indptr = indptr_array, indices = indices_array, seen = np.full(nodes, -1, np.int32)
     with nogil:
         for i in range(rows):
@@ -53,8 +53,12 @@ def node_graph(list blocks, int rows, int nodes):
                     indices[size] = j
                     size += seen[j] != i
                     seen[j] = i
+            if size > limit:
+                break
             _sort(&indices[indptr[i]], size - indptr[i])
             indptr[i + 1] = size
+    if size > limit:
+        return None
     indices = None
     indices_array.resize(size, refcheck=False)
     return indptr_array, indices_array
@@ -184,3 +188,18 @@ def find_rows(const int[:, ::1] keys, const int[::1] latest, const int[::1] earl
             row = earlier[row]
         found[c] = row
     return result
+
+
+def shorten_to_edges(double[::1] lengths, const double[:, ::1] points, const int[:, ::1] cells, edges, double least):
+    """Lower each node's length to that of its shortest edge in these cells. Edges up to `least` do not count."""
+    cdef int first, second, i, j, a
+    cdef Py_ssize_t c
+    cdef double length
+    for first, second in edges:
+        for c in range(cells.shape[0]):
+            i, j, length = cells[c, first], cells[c, second], 0
+            for a in range(points.shape[1]):
+                length += (points[i, a] - points[j, a]) * (points[i, a] - points[j, a])
+            length = sqrt(length)
+            if length > least:
+                lengths[i], lengths[j] = min(lengths[i], length), min(lengths[j], length)

@@ -11,6 +11,7 @@ from parsolve.core.errors import InputError
 from parsolve.mesh.cells import HEXAHEDRON, KINDS, QUAD, CellKind
 from parsolve.mesh.mesh import FACET, Block, Mesh
 from parsolve.mesh.partition import grid_windows
+from parsolve.mesh.sets import FacetSets
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 # Simplices share the diagonal from the lowest corner to the highest.
@@ -58,7 +59,7 @@ def box_mesh(box: Box, comm: MPI.Comm = MPI.COMM_SELF) -> Mesh:
         points=points,
         blocks=[Block(kind, cells)],
         facets=facets,
-        boundaries={name: sides == number for number, name in enumerate(names)},
+        boundaries=FacetSets(len(facets), {name: np.flatnonzero(sides == k) for k, name in enumerate(names)}),
         tags={},
         fields={},
         piece=np.zeros(len(points), np.int32),

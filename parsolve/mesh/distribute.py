@@ -41,10 +41,7 @@ def _parts(whole: Mesh, order: Ints, part: Ints, count: int, *, sort: bool) -> I
         facet_shares.append(
             [chosen[k] for k in _cells_by_part(block.cells[whole.facets["cell"][chosen]], part, None, count)]
         )
-    members = {name: np.zeros(whole.cell_count, bool) for name in whole.regions}
-    for name, inside in members.items():
-        inside[whole.regions[name]] = True
-    without_regions = replace(whole, regions={})
+    inherited = whole.inheritance()
     local, local_cell = np.empty(len(order), np.int32), np.empty(whole.cell_count, np.int32)
     for rank in range(count):
         cells = [block.cells[share[rank]] for block, share in zip(whole.blocks, shares, strict=True)]
@@ -56,8 +53,6 @@ def _parts(whole: Mesh, order: Ints, part: Ints, count: int, *, sort: bool) -> I
         kept = np.sort(np.concatenate([share[rank] for share in facet_shares]))
         facets = whole.facets[kept]
         facets["cell"] = local_cell[block_starts[facets["block"]] + facets["cell"]]
-        inherited = without_regions.inherited(places, kept)
-        inherited["regions"] = {name: np.flatnonzero(inside[places]) for name, inside in members.items()}
         yield Mesh(
             points=whole.points[nodes],
             blocks=[Block(block.kind, local[rows]) for block, rows in zip(whole.blocks, cells, strict=True)],
@@ -68,7 +63,7 @@ def _parts(whole: Mesh, order: Ints, part: Ints, count: int, *, sort: bool) -> I
             owned=len(nodes) - len(ghosts),
             ghosts=ghosts.astype(np.int64),
             comm=None,  # communicators cannot be sent
-            **inherited,
+            **inherited(places, kept),
         )
 
 

@@ -9,7 +9,9 @@ from parsolve.case.schema import MeshSection
 from parsolve.core.errors import InputError
 from parsolve.core.memory import machine_memory
 from parsolve.core.parallel import agreed, on_root
+from parsolve.core.text import plain_text
 from parsolve.mesh.box import SPLITS, box_mesh
+from parsolve.mesh.defects import find_defects
 from parsolve.mesh.distribute import distribute
 from parsolve.mesh.formats import read_mesh
 from parsolve.mesh.mesh import MAX_CELLS_PER_RANK, Mesh
@@ -31,8 +33,12 @@ def coarse_mesh(comm: MPI.Comm, section: MeshSection) -> Mesh:
             )
 
     def from_file() -> Mesh:
-        mesh = read_mesh(mesh_path(section.file or ""), tags=section.tags)
+        mesh = read_mesh(path := mesh_path(section.file or ""), tags=section.tags, merge=section.merge or False)
         check_refined(mesh.cell_count, mesh.dimension)
+        try:
+            find_defects(mesh, merged=section.merge)
+        except InputError as error:
+            raise InputError(plain_text(f"{path}: {error}")) from None
         return mesh
 
     if not (box := section.box):

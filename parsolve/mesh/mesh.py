@@ -1,6 +1,6 @@
 """A rank's part of a checked mesh."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,8 +11,10 @@ from mpi4py import MPI
 from parsolve.core.arrays import Floats, Graph, Ints, Longs, Mask
 from parsolve.mesh import _topology
 from parsolve.mesh.cells import CellKind
+from parsolve.mesh.sets import FacetSets, Membership
 
 MAX_CELLS_PER_RANK = 200_000_000  # local indices are 32-bit
+MAX_COUPLINGS = 2**31 - 1  # and so are the offsets of a rank's graph
 FACET = np.dtype([("block", np.uint8), ("face", np.uint8), ("interior", np.bool_), ("cell", np.int32)])
 
 
@@ -41,7 +43,7 @@ class Mesh:
     points: Floats
     blocks: list[Block]  # the same kinds in the same order on every rank
     facets: Ints  # of dtype FACET: the outer faces, and the tagged ones inside, each as a face of a cell
-    boundaries: dict[str, Mask]  # over the facets
+    boundaries: FacetSets
     tags: dict[str, str]  # a boundary's name by its numeric tag
     fields: dict[str, Floats]  # by node
     piece: Ints  # the connected piece that each node is in
@@ -53,9 +55,11 @@ class Mesh:
     cell_fields: dict[str, Floats] = field(default_factory=dict)  # by cell, block after block
     regions: dict[str, Longs] = field(default_factory=dict)  # their cells, numbered likewise
     region_tags: dict[str, str] = field(default_factory=dict)
-    node_sets: dict[str, Mask] = field(default_factory=dict)  # over the facets: the outer ones that a set spans
+    node_sets: FacetSets = field(default_factory=FacetSets)  # the outer facets that each spans
     node_set_tags: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what the user should know of how the file was read
+    thin_walls: dict[str, str] = field(default_factory=dict)  # by boundary: the warning if a case gives it no condition
+    series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
 
     @property
     def dimension(self) -> int:
@@ -75,25 +79,32 @@ class Mesh:
         keys = np.concatenate([block.cells[:, : self.dimension] for block in self.blocks])
         return keys, *_topology.chain_by_first(keys, len(self.points))
 
-    def inherited(self, cells: Ints, facets: Longs) -> dict[str, Any]:
-        """The sets and cell fields of a mesh whose cells and facets are, or lie in, the given ones of this."""
-
-        def members(region: Longs) -> Longs:
-            inside = np.zeros(self.cell_count, bool)
-            inside[region] = True
-            return np.flatnonzero(inside[cells])
-
-        return {
-            "boundaries": {name: mask[facets] for name, mask in self.boundaries.items()},
-            "node_sets": {name: mask[facets] for name, mask in self.node_sets.items()},
-            "cell_fields": {name: values[cells] for name, values in self.cell_fields.items()},
-            "regions": {name: members(region) for name, region in self.regions.items()},
-            **{name: getattr(self, name) for name in ("tags", "region_tags", "node_set_tags", "notes")},
+    def inheritance(self) -> Callable[[Ints, Longs], dict[str, Any]]:
+        """A function that gives the sets and cell fields of a mesh whose cells and facets are, or lie in, the given
+        ones of this. A call takes time in proportion to that mesh."""
+        regions = Membership(self.regions, self.cell_count)
+        facet_sets = {
+            name: Membership(getattr(self, name).members, len(self.facets)) for name in ("boundaries", "node_sets")
         }
+        shared = ("tags", "region_tags", "node_set_tags", "notes", "thin_walls", "series")
+
+        def inherited(cells: Ints, facets: Longs) -> dict[str, Any]:
+            return {
+                **{name: FacetSets(len(facets), sets.inherited(facets)) for name, sets in facet_sets.items()},
+                "cell_fields": {name: values[cells] for name, values in self.cell_fields.items()},
+                "regions": regions.inherited(cells),
+                **{name: getattr(self, name) for name in shared},
+            }
+
+        return inherited
 
     def graph(self) -> Graph:
         """For each owned node, the local nodes that share a cell with it, itself included."""
-        return Graph(*_topology.node_graph([block.cells for block in self.blocks], self.owned, len(self.points)))
+        tables = [block.cells for block in self.blocks]
+        found = _topology.node_graph(tables, self.owned, len(self.points), MAX_COUPLINGS)
+        if found is None:
+            raise MemoryError(f"a rank's part of the mesh couples over {MAX_COUPLINGS:,} pairs of nodes")
+        return Graph(*found)
 
     def own_cells(self, block: Block) -> Ints:
         return block.cells[block.cells[:, 0] < self.owned] if len(self.ghosts) else block.cells
@@ -106,10 +117,12 @@ class Mesh:
 
     def facet_sets(self, mask: Mask | None = None) -> Iterator[tuple[Block, int, Longs]]:
         """The facets in `mask`, split by their cells' block and by which face of the cell they are."""
+        marked = np.arange(len(self.facets)) if mask is None else np.flatnonzero(mask)
+        blocks, faces = self.facets["block"][marked], self.facets["face"][marked]
         for number, block in enumerate(self.blocks):
-            in_block = (self.facets["block"] == number) & (True if mask is None else mask)
+            in_block = blocks == number
             for face in range(len(block.kind.faces)):
-                if len(chosen := np.flatnonzero(in_block & (self.facets["face"] == face))):
+                if len(chosen := marked[in_block & (faces == face)]):
                     yield block, face, chosen
 
     def facet_nodes(self, mask: Mask | None = None) -> Iterator[tuple[Longs, Ints]]:
@@ -131,7 +144,8 @@ class Mesh:
 def bare_mesh(comm: MPI.Comm, points: Floats, block: Block, ghosts: Longs) -> Mesh:
     """Enough of a mesh to assemble on: it has no boundaries, and is never written."""
     piece, origin = np.zeros(len(points), np.int32), np.empty(0, np.int64)
-    return Mesh(points, [block], np.empty(0, FACET), {}, {}, {}, piece, origin, len(points) - len(ghosts), ghosts, comm)
+    owned = len(points) - len(ghosts)
+    return Mesh(points, [block], np.empty(0, FACET), FacetSets(), {}, {}, piece, origin, owned, ghosts, comm)
 
 
 def global_bounds(comm: MPI.Comm, points: Floats) -> tuple[Floats, Floats]:

@@ -34,6 +34,7 @@ class RawMesh:
     fields: dict[str, Floats] = field(default_factory=dict)  # by point
     element_fields: dict[str, list[tuple[Longs, NDArray[Any]]]] = field(default_factory=dict)  # elements, and values
     notes: list[str] = field(default_factory=list)
+    series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
     strict: bool = False  # whether its groups of facets are meant as boundaries, and cannot be beams or shells
 
     def add(self, kind: CellKind, nodes: NDArray[Any]) -> Longs:
@@ -51,6 +52,13 @@ class RawMesh:
         if len(values):
             self.element_fields.setdefault(name, []).append((elements, flat_rows(values)))
 
+    def note_periodic(self, where: str) -> None:
+        """Warn that the part of the file that `where` names pairs boundaries, which stay apart."""
+        self.notes.append(
+            f"the mesh file declares periodic boundaries ({where}), and they are not joined; "
+            "each is an ordinary boundary, which needs a condition of its own"
+        )
+
     @property
     def dimension(self) -> int:
         return max((block.kind.dimension for block in self.blocks), default=0)
@@ -64,6 +72,10 @@ class RawMesh:
         for kind, cells in self.blocks:
             if not 0 <= cells.min() <= cells.max() < len(self.points):
                 raise InputError(f"a {kind.name} refers to a point that is not among the {len(self.points)} given")
+        size = len(self.points)
+        for name, _, members in self.node_sets:
+            if len(members) and not 0 <= members.min() <= members.max() < size:
+                raise InputError(f"the node set '{name}' refers to a point that is not among the {size} given")
         for name, values in self.fields.items():
             if len(values) != len(self.points):
                 raise InputError(f"the field '{name}' has {len(values)} values for {len(self.points)} points")

@@ -95,7 +95,7 @@ def refine(mesh: Mesh) -> Mesh:
         ghosts=ghosts,
         comm=comm,
         lineage=Lineage(nodes.parents, own),
-        **mesh.inherited(parents, source),
+        **mesh.inheritance()(parents, source),
     )
 
 

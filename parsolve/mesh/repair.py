@@ -3,28 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.core.arrays import Floats, Ints, Longs, Mask, as_ints, format_point, inverse_permutation, offsets
+from parsolve.core.arrays import Floats, Ints, Longs, as_ints, format_point, inverse_permutation, offsets
 from parsolve.core.errors import InputError
 from parsolve.mesh import _topology
 from parsolve.mesh.cells import KINDS
 from parsolve.mesh.collapse import true_kinds
-from parsolve.mesh.mesh import FACET, Block, Mesh
+from parsolve.mesh.facets import UNTAGGED, Tagged, find_facets, spanned_facets
+from parsolve.mesh.mesh import Block, Mesh
 from parsolve.mesh.plane import describe_plane, in_plane, plane_axes
 from parsolve.mesh.raw import MAX_NAMES, Group, RawMesh, flat_rows
+from parsolve.mesh.sets import FacetSets
 
 MAX_COORDINATE = 1e50  # so that products of volumes stay finite
-
-
-class Patch(NamedTuple):
-    """Some of the facets of a boundary."""
-
-    name: str
-    elements: Block
 
 
 def repair(raw: RawMesh) -> Mesh:
@@ -43,14 +37,14 @@ def repair(raw: RawMesh) -> Mesh:
     if (count := len({group.name for group in rims + raw.node_sets})) > MAX_NAMES:
         raise InputError(f"it names {count:,} boundaries and node sets, above the limit of {MAX_NAMES:,}; join some")
     notes = list(raw.notes)
-    mesh = whole_mesh(points, blocks, _patches(raw, rims, number), None if raw.strict else notes)
+    mesh = whole_mesh(points, blocks, _tagged(raw, rims, number), None if raw.strict else notes)
     mesh.tags, mesh.notes = _tags(rims, mesh.boundaries), notes
     parts: dict[str, list[Longs]] = {}
     for name, _, members in bodies:
         parts.setdefault(name, []).append(cell_of[members])
     mesh.regions = {name: np.unique(np.concatenate(cells)) for name, cells in parts.items()}
     mesh.region_tags = _tags(bodies, mesh.regions)
-    mesh.node_sets = _spanned_facets(mesh, raw.node_sets, number)
+    mesh.node_sets = spanned_facets(mesh, raw.node_sets, number)
     mesh.node_set_tags = _tags(raw.node_sets, mesh.node_sets)
 
     with np.errstate(invalid="ignore"):  # a signalling NaN is refused only if its field is used
@@ -58,6 +52,7 @@ def repair(raw: RawMesh) -> Mesh:
         mesh.cell_fields = _cell_fields(raw, cell_of, mesh.cell_count)
     for fields in (mesh.fields, mesh.cell_fields):
         fields |= _joined_components(fields)
+    mesh.series = raw.series | set(_joined_components({name: np.empty(0) for name in raw.series}))
     if axes is not None and not np.array_equal(axes, np.eye(2, 3)):
         mesh.notes.append(describe_plane(axes))
         for fields in (mesh.fields, mesh.cell_fields):
@@ -65,10 +60,10 @@ def repair(raw: RawMesh) -> Mesh:
     return mesh
 
 
-def whole_mesh(points: Floats, blocks: list[Block], patches: list[Patch], notes: list[str] | None = None) -> Mesh:
+def whole_mesh(points: Floats, blocks: list[Block], tagged: Tagged = UNTAGGED, notes: list[str] | None = None) -> Mesh:
     """A mesh on one rank, from oriented cells that use every point. A facet that is no face of a cell is refused,
     unless there are `notes` in which to say that it was left out."""
-    facets, boundaries = _find_facets(points, blocks, patches, notes)
+    facets, boundaries = find_facets(points, blocks, tagged, notes)
     size = len(points)
     return Mesh(
         points=points,
@@ -82,6 +77,7 @@ def whole_mesh(points: Floats, blocks: list[Block], patches: list[Patch], notes:
         owned=size,
         ghosts=np.empty(0, np.int64),
         comm=MPI.COMM_SELF,
+        node_sets=FacetSets(len(facets)),
     )
 
 
@@ -112,15 +108,28 @@ def _of_dimension(groups: list[Group], dimensions: Ints, dimension: int) -> list
     return [group for group in chosen if len(group.members)]
 
 
-def _patches(raw: RawMesh, groups: list[Group], number: Ints) -> list[Patch]:
-    starts, patches = offsets([len(cells) for _, cells in raw.blocks], np.int64), []
-    for name, _, members in groups:
-        within = np.searchsorted(starts, members, side="right") - 1
-        for k in np.unique(within).tolist():
-            kind, cells = raw.blocks[k]
-            for _, part in true_kinds(Block(kind, cells[members[within == k] - starts[k]])):
-                patches.append(Patch(name, Block(part.kind, number[part.cells])))
-    return patches
+def _tagged(raw: RawMesh, groups: list[Group], number: Ints) -> Tagged:
+    """The groups' elements. Left out are those that hang on points of no cell, as those of an unsaved region do, and
+    those that repeated nodes leave without area, as on the axis of a grid."""
+    names = {name: place for place, name in enumerate(dict.fromkeys(group.name for group in groups))}
+    members = np.concatenate([np.empty(0, np.int64), *(group.members for group in groups)])
+    boundary = np.repeat(as_ints([names[group.name] for group in groups]), [len(group.members) for group in groups])
+    dimension, starts = raw.dimension, offsets([len(cells) for _, cells in raw.blocks], np.int64)
+    rims = [k for k, block in enumerate(raw.blocks) if block.kind.dimension == dimension - 1]
+    places = np.zeros(len(raw.blocks), np.int64)
+    places[rims] = offsets([len(raw.blocks[k].cells) for k in rims], np.int64)[:-1]
+    width = max((raw.blocks[k].kind.size for k in rims), default=dimension)
+    table = np.empty((sum(len(raw.blocks[k].cells) for k in rims), width), np.int32)
+    for k in rims:  # a triangle among quadrilaterals repeats its last node
+        kind, cells = raw.blocks[k]
+        table[places[k] : places[k] + len(cells)] = cells[:, np.minimum(np.arange(width), kind.size - 1)]
+    within = np.searchsorted(starts, members, side="right") - 1
+    nodes = number[table[members - starts[within] + places[within]]]
+    attached = (nodes >= 0).all(axis=1)
+    nodes.sort(axis=1)
+    nodes[:, 1:][nodes[:, 1:] == nodes[:, :-1]] = -1
+    kept = attached & ((nodes >= 0).sum(axis=1) >= dimension)
+    return Tagged(list(names), boundary[kept], nodes[kept])
 
 
 def _tags(groups: list[Group], kept: Iterable[str]) -> dict[str, str]:
@@ -129,22 +138,6 @@ def _tags(groups: list[Group], kept: Iterable[str]) -> dict[str, str]:
     pairs = dict.fromkeys((str(tag), name) for name, tag, _ in groups if tag is not None and name in names)
     uses = Counter(tag for tag, _ in pairs)
     return {tag: name for tag, name in pairs if uses[tag] == 1}
-
-
-def _spanned_facets(mesh: Mesh, node_sets: list[Group], number: Ints) -> dict[str, Mask]:
-    """For each node set that is not a boundary too, the outer facets that have all their corners in it."""
-    outer = list(mesh.facet_nodes(~mesh.facets["interior"])) if node_sets else []
-    spanned: dict[str, Mask] = {}
-    for name, _, members in node_sets:
-        if len(members) and not 0 <= members.min() <= members.max() < len(number):
-            raise InputError(f"the node set '{name}' refers to a point that is not among the {len(number)} given")
-        inside, mask = np.zeros(len(mesh.points) + 1, bool), np.zeros(len(mesh.facets), bool)
-        inside[number[members]] = True
-        for chosen, nodes in outer:
-            mask[chosen] = inside[nodes].all(axis=1)
-        if mask.any() and name not in mesh.boundaries:
-            spanned[name] = mask | spanned.get(name, False)
-    return spanned
 
 
 def _cell_fields(raw: RawMesh, cell_of: Ints, count: int) -> dict[str, Floats]:
@@ -198,59 +191,3 @@ def _orient(points: Floats, block: Block) -> Block:
         )
     cells[signs < 0] = cells[signs < 0][:, kind.mirror]
     return block
-
-
-def _find_facets(
-    points: Floats, blocks: list[Block], groups: list[Patch], notes: list[str] | None
-) -> tuple[Ints, dict[str, Mask]]:
-    """Match every face of every cell, and every element of a group, by their sets of nodes."""
-    groups = [group._replace(elements=_attached(group.elements)) for group in groups]
-    starts = offsets([len(cells) * len(kind.faces) for kind, cells in blocks], np.int64)
-    group_starts = starts[-1] + offsets([len(group.elements.cells) for group in groups], np.int64)
-    shapes = [face for kind, _ in blocks for face in kind.faces] + [group.elements.kind.corners for group in groups]
-    keys = np.full((group_starts[-1], max(map(len, shapes))), -1, np.int32)
-    for (kind, cells), start, end in zip(blocks, starts, starts[1:], strict=False):
-        faces = keys[start:end].reshape(len(cells), len(kind.faces), -1)
-        for number, face in enumerate(kind.faces):
-            faces[:, number, : len(face)] = cells[:, face]
-    for group, start, end in zip(groups, group_starts, group_starts[1:], strict=False):
-        keys[start:end, : group.elements.kind.size] = group.elements.cells
-
-    count = starts[-1]
-    sense = _topology.windings(keys[:count])
-    first = _topology.first_equal(keys, len(points))
-    alone = first[:count] == np.arange(count, dtype=np.int32)
-    seconds = np.flatnonzero(~alone)
-    alone[first[seconds]] = False
-    if len(folded := seconds[sense[seconds] == sense[first[seconds]]]) or alone.sum() + 2 * len(seconds) != count:
-        face = keys[folded[0] if len(folded) else np.bincount(first[seconds]).argmax()]
-        place = format_point(points[face[face >= 0]].mean(axis=0))
-        raise InputError(f"cells overlap at {place}: one is inverted, or three share a face; mesh that region again")
-
-    if len(stray := np.flatnonzero(first[count:] >= count)):
-        name = groups[np.searchsorted(group_starts, count + stray[0], side="right") - 1].name
-        face = keys[count + stray[0]]
-        place = format_point(points[face[face >= 0]].mean(axis=0))
-        if notes is None:
-            raise InputError(f"the boundary '{name}' has a facet at {place} that is no face of any cell")
-        notes.append(f"{len(stray)} tagged element(s) are no face of any cell, and are left out; one is at {place}")
-    tagged = [(group.name, first[a:b]) for group, a, b in zip(groups, group_starts, group_starts[1:], strict=False)]
-    tagged = [(name, faces[faces < count]) for name, faces in tagged]
-    if any(name == "0" and not alone[faces].all() for name, faces in tagged):  # a tag on every face, 0 by default
-        tagged = [(name, faces) for name, faces in tagged if name != "0"]
-    chosen = np.unique(np.concatenate([np.flatnonzero(alone), *(faces for _, faces in tagged)]))
-    facets = np.zeros(len(chosen), FACET)
-    facets["block"] = np.searchsorted(starts, chosen, side="right") - 1
-    sizes = np.array([len(kind.faces) for kind, _ in blocks])[facets["block"]]
-    facets["cell"], facets["face"] = np.divmod(chosen - starts[facets["block"]], sizes)
-    facets["interior"] = ~alone[chosen]
-    boundaries: dict[str, Mask] = {}
-    for name, faces in tagged:
-        if len(faces):
-            boundaries.setdefault(name, np.zeros(len(chosen), bool))[np.searchsorted(chosen, faces)] = True
-    return facets, boundaries
-
-
-def _attached(elements: Block) -> Block:
-    """Without the elements that hang on points of no cell, as those of an unsaved region do."""
-    return Block(elements.kind, elements.cells[(elements.cells >= 0).all(axis=1)])

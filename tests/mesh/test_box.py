@@ -34,7 +34,7 @@ def owners(meshes):
 @given(st.sampled_from(list(DIMENSIONS)), SIZES)
 def test_the_facets_are_those_that_matching_faces_finds(cell, sizes):
     mesh = box_mesh(Box(cells=sizes[: DIMENSIONS[cell]], cell=cell))
-    assert mesh.facets.tolist() == whole_mesh(mesh.points, mesh.blocks, []).facets.tolist()
+    assert mesh.facets.tolist() == whole_mesh(mesh.points, mesh.blocks).facets.tolist()
     for axis, names in enumerate(SIDES[: mesh.dimension]):
         for end, name in enumerate(names):
             assert (mesh.boundaries[name] == (mesh.facet_centres()[:, axis] == end)).all()

@@ -32,6 +32,8 @@ class Box(Section, frozen=True, kw_only=True):
 class MeshSection(Section, frozen=True, kw_only=True):
     file: str | None = None
     tags: str | None = None  # a second file with tagged facets or cells; "" to look for none
+    # True, or a distance, merges the nodes that coincide. False says that facets which touch are meant as thin walls.
+    merge: bool | Annotated[float, Meta(gt=0, le=1e50)] | None = None
     box: Box | None = None
     refine: Annotated[int, Meta(ge=0, le=30)] = 0
     partition: Literal["metis", "horizontal", "vertical"] = "metis"

@@ -16,6 +16,7 @@ from parsolve.fem.probes import Probes
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.mesh.cells import LINE, CellKind
 from parsolve.mesh.mesh import Block, Mesh
+from parsolve.mesh.sets import FacetSets
 
 EXTRA_POINTS = {2: 10, 3: 5}  # Gauss points beyond the degree in each direction, for norms, by dimension
 
@@ -69,7 +70,7 @@ class SpectralField:
             points=at_nodes(spread(space.corners, ticks)),
             blocks=[Block(space.kind, index[:, self._lattice()].reshape(-1, space.kind.size))],
             facets=mesh.facets[:0],
-            boundaries={},
+            boundaries=FacetSets(),
             fields={},
             piece=np.zeros(owned + len(self.ghosts), np.int32),
             origin=np.append(ownership(mesh.comm, owned)[mesh.comm.rank] + np.arange(owned), self.ghosts),

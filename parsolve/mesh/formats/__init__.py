@@ -15,6 +15,7 @@ from parsolve.core.files import read_bytes
 from parsolve.core.text import plain_text
 from parsolve.mesh.formats.text import truncated
 from parsolve.mesh.matching import Matcher, padded
+from parsolve.mesh.merge import merge_nodes
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.raw import Group, RawMesh
 from parsolve.mesh.repair import repair
@@ -31,13 +32,16 @@ _FORMATS = {
 }
 
 
-def read_mesh(path: Path, *, tags: str | None = None) -> Mesh:
+def read_mesh(path: Path, *, tags: str | None = None, merge: bool | float = False) -> Mesh:
     """The whole mesh, on one rank. Raises InputError.
 
     `tags` names a second file with tagged facets or cells. By default one is sought beside an XDMF file.
+    `merge` makes one node of those that coincide; a number is the distance within which they do.
     """
     raw, other = _read(path), _read(Path(tags)) if tags else None
     with _blaming(path):
+        if merge:
+            merge_nodes(raw, distance=None if merge is True else merge)
         mesh = repair(raw)
     if tags and other:
         with _blaming(Path(tags)):
