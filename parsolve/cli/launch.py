@@ -18,6 +18,7 @@ from parsolve.core.files import read_bytes
 
 BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
 PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+MPIEXEC_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")  # where Open MPI and MPICH say how many they started
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(printed := io.StringIO()):
             arguments = parse(ours)
         if arguments.command not in ("cases", "info"):
-            if mismatch := launcher_mismatch(comm):
-                print(f"parsolve: warning: {mismatch}, so each solves the whole case", file=sys.stderr)
+            if warning := _launch_warning(comm, arguments.command):
+                print(f"parsolve: warning: {warning}", file=sys.stderr)
             _start_petsc(petsc)
         status = import_module(f"parsolve.cli.{arguments.command}").run(arguments, comm)
     except SystemExit:  # help, or the version
@@ -63,11 +64,38 @@ def _verdict(error: BaseException, rank: int) -> tuple[str, int]:
 
 
 def launcher_mismatch(comm: Any) -> str | None:
-    """Under another MPI's mpiexec each process runs alone."""
-    launched = max(int(os.environ.get(name) or 1) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
-    if launched == 1 or comm.size > 1:
+    """Why each of several processes runs alone, as they do under a launcher that this MPI does not understand."""
+    if comm.size > 1:
         return None
-    return f"mpiexec started {launched} processes and MPI sees 1: they are from different MPIs"
+    if (launched := _count(*MPIEXEC_COUNTS)) > 1:
+        return f"mpiexec started {launched} processes and MPI sees 1: they are from different MPIs"
+    if not launched and (tasks := _srun_tasks()) > 1:
+        return f"srun started {tasks} processes and MPI sees 1: srun needs --mpi=pmix, or another of --mpi=list"
+    return None
+
+
+def _count(*variables: str) -> int:
+    """The largest number in these environment variables, or 0."""
+    values = (os.environ.get(name, "") for name in variables)
+    return max(int(value) if value.isdecimal() else 0 for value in values)
+
+
+def _srun_tasks() -> int:
+    """How many processes srun started with this one, or 0 in a batch script or an interactive shell."""
+    if "SLURM_PTY_PORT" in os.environ:
+        return 0
+    if _count("SLURM_PROCID"):  # a batch script is always task 0
+        return _count("SLURM_STEP_NUM_TASKS") or _count("SLURM_NTASKS")
+    return _count("SLURM_STEP_NUM_TASKS")
+
+
+def _launch_warning(comm: Any, command: str) -> str | None:
+    if mismatch := launcher_mismatch(comm):
+        return f"{mismatch}. Each solves the whole case"
+    unlaunched = comm.size == 1 and not _count(*MPIEXEC_COUNTS) and _srun_tasks() == 0
+    if command == "solve" and unlaunched and (tasks := _count("SLURM_NTASKS")) > 1:
+        return f"the SLURM job has {tasks} tasks and this run uses 1; start it with srun or mpiexec"
+    return None
 
 
 def _without_mpi(words: list[str], error: Exception) -> int:
