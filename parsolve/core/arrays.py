@@ -50,5 +50,16 @@ def inverse_permutation(order: Ints, size: int | None = None) -> Ints:
     return place
 
 
+def places_in(ascending: Longs, values: Longs) -> Longs:
+    """The place of each value in an ascending array, or -1."""
+    places = np.searchsorted(ascending, values)
+    return np.where(np.append(ascending, -1)[places] == values, places, -1)
+
+
+def unknowns_of(nodes: Longs, width: int) -> Longs:
+    """The numbers of the nodes' unknowns, when each node has `width` in a row."""
+    return (nodes.astype(np.int64)[:, None] * width + np.arange(width)).ravel()
+
+
 def format_point(point: Any) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

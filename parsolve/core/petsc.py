@@ -135,6 +135,11 @@ def collect_garbage(comm: Any) -> None:
     PETSc.garbage_cleanup(PETSc.COMM_SELF)
 
 
+def has_options(prefix: str) -> bool:
+    """Whether the name of any option in the database starts with this."""
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
+
+
 def option_was_read(name: str) -> bool:
     used = ctypes.c_int()
     _call("PetscOptionsUsed", None, name.encode(), ctypes.byref(used))

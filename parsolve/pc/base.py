@@ -36,8 +36,8 @@ def _detach_all() -> None:
 class Preconditioner(Generic[Wrapped]):
     """The context of a Python PC, which applies an Operator of the class `kind` to the PC's preconditioning matrix.
 
-    If the operator breaks down, the PC is marked as failed and answers with infinities, as PETSc's own do. A SNES or
-    TS can then try a shorter step. `failure` holds the reason until the next set-up.
+    If the operator breaks down, the PC is marked as failed and its results are not finite, as with PETSc's own.
+    A SNES or TS can then try a shorter step. `failure` holds the reason until the next set-up.
     """
 
     def __init__(self, kind: type[Wrapped]) -> None:
@@ -112,7 +112,7 @@ class Preconditioner(Generic[Wrapped]):
                 return
             except BreakdownError as error:
                 self._fail(pc, error)
-        y.array_w[:] = np.inf
+        y.array_w[:] = np.nan
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:

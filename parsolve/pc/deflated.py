@@ -6,15 +6,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
+from parsolve.core.baij import global_entries
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.core.petsc import local_rows
 from parsolve.ordering.agglomerate import graph_parts
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Residual
-from parsolve.pc.flowmg.overlap import global_entries
-from parsolve.pc.flowmg.solver import regular_inverse
 from parsolve.pc.linelet import Lines
+from parsolve.pc.parts.direct import Dense
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
 
@@ -30,11 +30,9 @@ class Deflation(Operator):
     def analyse(self, A: PETSc.Mat) -> None:
         self._comm, rows = A.comm.tompi4py(), local_rows(A)
         starts = ownership(self._comm, rows.graph.size)
-        row, column, _ = global_entries(rows, starts[self._comm.rank], np.arange(rows.graph.size))
+        edges = np.column_stack(global_entries(rows, starts[self._comm.rank]))
         self._count = int(max(1, min(self.options["deflated_groups"], starts[-1] // SMALLEST_GROUP)))
-        self._group = graph_parts(
-            self._comm, starts, np.column_stack([starts[self._comm.rank] + row, column]), self._count
-        )
+        self._group = graph_parts(self._comm, starts, edges, self._count)
         halo = Halo(self._comm, starts, rows.ghosts)
         self._entries = [
             self._group[graph.rows()] * self._count + groups[graph.indices]
@@ -49,11 +47,12 @@ class Deflation(Operator):
         rows = local_rows(A)
         pairs = zip(self._entries, (rows.values, rows.ghost_values), strict=True)
         coarse = sum(np.bincount(entries, values, self._count**2).astype(float) for entries, values in pairs)
-        self._inverse = regular_inverse(self._comm.allreduce(coarse).reshape(self._count, -1))
+        self._inverse = Dense(self._comm.allreduce(coarse).reshape(self._count, -1))
 
     def _coarse(self, r: Floats, transpose: bool) -> Floats:
-        sums = self._comm.allreduce(np.bincount(self._group, r, self._count))
-        return (sums @ self._inverse if transpose else self._inverse @ sums)[self._group]
+        sums, found = self._comm.allreduce(np.bincount(self._group, r, self._count)), np.empty(self._count)
+        self._inverse.solve(sums, found, transpose)
+        return found[self._group]
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         assert self._residual

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
+from parsolve.core.petsc import has_options, local_rows
 from parsolve.ordering.grid import Grid
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.composed import Composition
@@ -17,6 +18,7 @@ from parsolve.pc.hints import Hints, MeshLevel, MeshLevels, attach_lazily, hints
 from parsolve.pc.linegs.damping import DAMPINGS, Step, damped_copy, error_left
 from parsolve.pc.linegs.sweeps import GridSweeps
 from parsolve.pc.linelet import Lines
+from parsolve.pc.parts.direct import choose_lu, direct_solver
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
 from parsolve.pc.streamline import Sweeps
@@ -24,11 +26,15 @@ from parsolve.pc.streamline import Sweeps
 _CHAIN_SMOOTHERS: dict[str, type[Operator]] = {"streamline": Sweeps, "linelet": Lines, "composed": Composition}
 
 
-class _Smoother:
+class _LevelStep:
     """A step as the context of a level's PC."""
 
     def __init__(self, step: Step) -> None:
         self.step = step
+
+    def serve(self, pc: PETSc.PC) -> None:
+        pc.setType("python")
+        pc.setPythonContext(self)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.step(x.array_r, y.array_w, False)
@@ -83,15 +89,16 @@ class GeometricCycle(Operator):
                 ksp.setOperators(matrix)
                 ksp.setType("richardson")
                 ksp.setTolerances(max_it=1)
-                ksp.pc.setType("python")
-                ksp.pc.setPythonContext(_Smoother(step))
+                _LevelStep(step).serve(ksp.pc)
         coarse = cycle.getMGCoarseSolve()
         coarse.setOperators(matrices[-1])
         coarse.setType("preonly")
-        mumps = PETSc.Sys.hasExternalPackage("mumps") and matrices[-1].getSize()[0] > 5000
-        coarse.pc.setType("lu" if mumps or A.comm.size == 1 else "redundant")
-        if mumps:
-            coarse.pc.setFactorSolverType("mumps")
+        if has_options(coarse.getOptionsPrefix()):
+            choose_lu(coarse.pc)
+        else:
+            direct = direct_solver(A.comm.tompi4py(), local_rows(matrices[-1]))
+            self._numeric.callback(direct.destroy)
+            _LevelStep(direct.solve).serve(coarse.pc)
         cycle.setFromOptions()
         if cycle.getType() != "mg" or cycle.getMGLevels() != len(matrices):
             raise InputError(f"gmg's inner PC stays a PCMG, and its levels are set with -{self.prefix}pc_gmg_levels")

@@ -11,7 +11,8 @@ from support import assembled, box_case, dense, on_ranks, petsc_matrix, precondi
 import parsolve
 from parsolve.discretize.spectral.reference import lobatto_basis
 from parsolve.pc.hints import hints_of
-from parsolve.pc.substructuring import factor, forms, sweep
+from parsolve.pc.parts import direct
+from parsolve.pc.substructuring import forms, sweep
 from parsolve.pc.substructuring.elements import Boxes, SpectralElements
 from parsolve.pc.substructuring.tensor import ElementComplement
 
@@ -192,7 +193,7 @@ def test_the_answer_is_right_at_every_peclet_number(degree, interface):
 
 def steps_with_a_shared_coarse_solve():
     copied = solved("spectral-oblique")["inner_iterations"]
-    factor.MAX_COPIED = 0
+    direct.MUMPS_ENTRIES = 0
     return copied, solved("spectral-oblique")["inner_iterations"]
 
 

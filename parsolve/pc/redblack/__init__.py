@@ -6,14 +6,16 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Ints, as_ints
+from parsolve.core.arrays import Floats, Graph, Ints, as_ints
+from parsolve.core.baij import RemoteRows
 from parsolve.core.errors import BreakdownError, InputError
-from parsolve.core.parallel import agreed
-from parsolve.core.petsc import Rows, local_rows
+from parsolve.core.parallel import agreed, ownership
+from parsolve.core.petsc import local_rows
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.hints import EdgeElements, hints_of
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
+from parsolve.pc.parts.overlap import square_block
 from parsolve.pc.redblack._cells import invert, multiply
 from parsolve.pc.redblack.elements import Sharing, colour_cells
 
@@ -61,14 +63,23 @@ class ElementSplitting(Operator):
             self._rho, self._last = rho[:owned][~fixed[:owned]], np.where(fixed, 1 / diagonal, 2 / rho)[:owned]
         rho[fixed] = 1  # so that the stages pass prescribed values through
         diagonals = np.where(fixed[unknowns], 0, diagonals) + rho[unknowns] / (1 + self._paired)
-        block, rows = _overlapping_block(A, elements)
-        try:
-            self._halves = [self._half(local_rows(block), rows, diagonals, rho, colour) for colour in (0, 1)]
-        finally:
-            if block is not A:
-                block.destroy()
+        graph, values, rows = self._block(A)
+        self._halves = [self._half(graph, values, rows, diagonals, rho, colour) for colour in (0, 1)]
 
-    def _half(self, entries: Rows, rows: Ints, diagonals: Floats, rho: Floats, colour: int) -> list[Stage]:
+    def _block(self, A: PETSc.Mat) -> tuple[Graph, Floats, Graph, Ints]:
+        """The entries among the local edges, and each edge's row among them."""
+        comm, rows = A.comm.tompi4py(), local_rows(A)
+        numbers = np.concatenate([np.arange(*A.getOwnershipRange()), self._elements.ghosts])
+        if comm.size == 1:
+            return rows.graph, rows.values, as_ints(numbers)
+        ascending = np.sort(numbers)
+        remote = RemoteRows(comm, ownership(comm, rows.graph.size), rows, ascending)
+        graph, source = square_block(remote, ascending)
+        return graph, remote.values(rows)[source], as_ints(np.searchsorted(ascending, numbers))
+
+    def _half(
+        self, graph: Graph, values: Floats, rows: Ints, diagonals: Floats, rho: Floats, colour: int
+    ) -> list[Stage]:
         """The factors of rho (rho + Aₖ)⁻¹. A paired cell of a further colour is eliminated first, and solved last."""
         assert self._sharing
         sharing, unknowns, cells = self._sharing, self._elements.unknowns, self._cells[colour]
@@ -76,7 +87,7 @@ class ElementSplitting(Operator):
         def inverses(cells: Ints, diagonals: Floats) -> Floats:
             with agreed(sharing.comm):
                 try:
-                    return invert(entries.graph, entries.values, rows[unknowns[cells]], diagonals[cells])
+                    return invert(graph, values, rows[unknowns[cells]], diagonals[cells])
                 except ZeroDivisionError:
                     raise BreakdownError("a shifted element matrix is singular") from None
 
@@ -178,15 +189,3 @@ class RedBlack(Preconditioner[ElementSplitting]):
 
     def applySymmetricRight(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(pc, x, y, ElementSplitting.solve_half, True)
-
-
-def _overlapping_block(A: PETSc.Mat, elements: EdgeElements) -> tuple[PETSc.Mat, Ints]:
-    """The entries among the local edges as a matrix on this rank, and each edge's row in it. Collective."""
-    numbers = np.concatenate([np.arange(*A.getOwnershipRange()), elements.ghosts])
-    if A.comm.size == 1:
-        return A, as_ints(numbers)
-    ascending = np.sort(numbers)
-    chosen = PETSc.IS().createGeneral(ascending.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    (block,) = A.createSubMatrices([chosen])
-    chosen.destroy()
-    return block, as_ints(np.searchsorted(ascending, numbers))

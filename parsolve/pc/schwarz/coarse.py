@@ -8,8 +8,11 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, Ints, Mask, offsets
 from parsolve.core.parallel import agreed, ownership
+from parsolve.core.petsc import has_options, local_rows
+from parsolve.pc.parts.direct import direct_solver
+from parsolve.pc.parts.operator import Inverse
 from parsolve.pc.schwarz.partition import Partition
-from parsolve.pc.schwarz.solvers import Solver
+from parsolve.pc.schwarz.solvers import InnerKSP
 
 DEPENDENT = 1e-12  # an eigenvalue of a Gram matrix below this share of the largest stands for no function
 SINGULAR_SHIFT = 1e-6  # a smaller one lets the constant grow until its rounding stalls the Krylov method
@@ -75,21 +78,26 @@ class CoarseCorrection:
             matrix.setDiagonal(diagonal)
             diagonal.destroy()
         self.prolongator, self.fine = P, A.createVecLeft()
-        self.solver = Solver(matrix, prefix, "the coarse matrix", *np.zeros((2, matrix.getLocalSize()[0])))
+        self.found, self.given = matrix.createVecs()
+        self.ksp = InnerKSP(matrix, prefix, "the coarse matrix") if has_options(prefix) else None
+        self.solver: Inverse = self.ksp or direct_solver(A.comm.tompi4py(), local_rows(matrix))
+        if not self.ksp:
+            matrix.destroy()
 
     def set_up(self) -> None:
-        with agreed(self.fine.comm.tompi4py()):
-            self.solver.set_up()
+        if self.ksp:
+            with agreed(self.fine.comm.tompi4py()):
+                self.ksp.set_up()
 
     def add(self, r: Floats, z: Floats, transpose: bool) -> int:
         """Add the correction for r to z. Returns the number of inner iterations."""
         self.fine.array[:] = r
-        self.prolongator.multTranspose(self.fine, self.solver.given)
-        count = self.solver.solve(transpose)
-        self.prolongator.mult(self.solver.found, self.fine)
+        self.prolongator.multTranspose(self.fine, self.given)
+        self.solver.solve(self.given.array_r, self.found.array_w, transpose)
+        self.prolongator.mult(self.found, self.fine)
         z += self.fine.array_r
-        return count
+        return self.ksp.iterations if self.ksp else 0
 
     def destroy(self) -> None:
-        self.solver.destroy()
-        self.fine.destroy()
+        for item in (self.solver, self.fine, self.given, self.found):
+            item.destroy()

@@ -1,16 +1,19 @@
 """The corrections of some subdomains that are solved at the same time."""
 
+from itertools import pairwise
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import bsr_matrix
 
-from parsolve.core.arrays import Floats, Longs, offsets
-from parsolve.core.baij import fetch_rows
+from parsolve.core.arrays import Floats, Longs, unknowns_of
+from parsolve.core.baij import RemoteRows
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows
-from parsolve.pc.schwarz.solvers import Solver
+from parsolve.pc.parts.overlap import square_block
+from parsolve.pc.schwarz.solvers import InnerKSP
 
 
 class Stage:
@@ -24,11 +27,11 @@ class Stage:
         self.comm, width, (subdomain, nodes) = comm, matrix.values.shape[1], members.T
 
         def halo(wanted: Longs) -> Halo:
-            return Halo(comm, starts * width, (wanted[:, None] * width + np.arange(width)).ravel())
+            return Halo(comm, starts * width, unknowns_of(wanted, width))
 
-        rows, self.halo = fetch_rows(comm, starts, matrix, nodes), halo(nodes)
+        rows, self.halo = RemoteRows(comm, starts, matrix, nodes), halo(nodes)
         self.given, self.found = np.zeros((2, len(nodes) * width))
-        blocks = rows.values.swapaxes(1, 2)
+        blocks = rows.values(matrix).swapaxes(1, 2)
         self.columns: Halo | None = None
         if follows:
             reached, columns = np.unique(rows.columns, return_inverse=True)
@@ -36,12 +39,9 @@ class Stage:
             shape = (len(self.given), len(self.reached))
             self.rows = bsr_matrix((blocks, columns, rows.indptr), shape, blocksize=(width, width)).tocsr()
 
-        keys, wanted = subdomain * starts[-1] + nodes, subdomain[rows.rows()] * starts[-1] + rows.columns
-        columns = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-        inside = keys[columns] == wanted
-        arrays = blocks[inside], columns[inside], offsets(inside)[rows.indptr]
+        graph, source = square_block(rows, subdomain * starts[-1] + nodes)
+        arrays = blocks[source], graph.indices, graph.indptr
         square = bsr_matrix(arrays, (len(self.given),) * 2, blocksize=(width, width)).tocsr()
-        square.sort_indices()
         names, firsts = np.unique(subdomain, return_index=True)
         bounds, self.solvers = (np.append(firsts, len(nodes)) * width).tolist(), []
         for name, first, end in zip(names.tolist(), bounds, bounds[1:], strict=False):
@@ -49,9 +49,8 @@ class Stage:
             span = slice(indptr[0], indptr[-1])
             csr = indptr - indptr[0], (square.indices[span] - first).astype(PETSc.IntType), square.data[span]
             local = PETSc.Mat().createAIJWithArrays(end - first, csr, bsize=width, comm=PETSc.COMM_SELF)
-            self.solvers.append(
-                Solver(local, prefix, f"subdomain {name}", self.given[first:end], self.found[first:end])
-            )
+            self.solvers.append(InnerKSP(local, prefix, f"subdomain {name}"))
+        self.spans = [slice(first, end) for first, end in pairwise(bounds)]
 
     def set_up(self) -> None:
         with agreed(self.comm):
@@ -67,11 +66,12 @@ class Stage:
         if self.columns and not transpose:
             self.columns.copy(z, self.reached)
             self.given -= self.rows @ self.reached
-        count = sum(solver.solve(transpose) for solver in self.solvers)
+        for solver, span in zip(self.solvers, self.spans, strict=True):
+            solver.solve(self.given[span], self.found[span], transpose)
         self.halo.add_back(self.found, z)
         if self.columns and transpose:
             self.columns.add_back(-(self.rows.T @ self.found), r)
-        return count
+        return sum(solver.iterations for solver in self.solvers)
 
     def destroy(self) -> None:
         for part in (*self.solvers, self.halo, self.columns):

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parsolve.core.arrays import Floats, Ints, Longs, as_ints, offsets
-from parsolve.core.baij import fetch_rows
+from parsolve.core.baij import RemoteRows, global_entries
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import Post, ownership
 from parsolve.core.petsc import Rows
@@ -12,6 +12,7 @@ from parsolve.ordering._clusters import grow_clusters
 from parsolve.ordering.agglomerate import graph_parts
 from parsolve.ordering.bisection import Grid, bisect, extents, find_grid
 from parsolve.pc.hints import DGElements, Hints
+from parsolve.pc.parts.overlap import square_block
 
 SUBDOMAIN_UNKNOWNS = 4000  # by default
 LEAST_SUBDOMAINS = 16  # by default, rounded to a cube in 3D
@@ -47,7 +48,8 @@ class Partition:
 
     def _cut(self) -> Ints:
         if self.points is None:
-            return graph_parts(self.comm, self.starts, self.edges(), self.count)
+            edges = np.column_stack(global_entries(self.pattern, self.starts[self.comm.rank]))
+            return graph_parts(self.comm, self.starts, edges, self.count)
         corners = self.points
         if self.elements:  # the simplices that fill one square have the same lowest corner
             corners = np.where(self.elements.used[..., None], self.elements.nodes, np.inf).min(axis=1)
@@ -58,13 +60,6 @@ class Partition:
                 self.tiles = tiles
                 return subdomain
         return bisect(self.comm, self.points, np.zeros(len(self.points), np.int32), np.array([self.count]))
-
-    def edges(self) -> Longs:
-        """The two global nodes of each entry: first those of the square block, then those of the ghosts' block."""
-        pattern, first = self.pattern, self.starts[self.comm.rank]
-        tails = np.concatenate([pattern.graph.rows(), pattern.ghost_graph.rows()]).astype(np.int64)
-        heads = [pattern.graph.indices.astype(np.int64) + first, pattern.ghosts[pattern.ghost_graph.indices]]
-        return np.column_stack([tails + first, np.concatenate(heads)])
 
     def coarse_cells(self, side: int) -> Ints:
         """For each member, its coarse cell among this rank's. One is about `side` nodes across, within a subdomain."""
@@ -77,11 +72,11 @@ class Partition:
             parts = np.maximum((2 * sizes + size) // (2 * size), 1)
             names = bisect(MPI.COMM_SELF, self.post.send(self.points), as_ints(group), parts)
         else:
-            rows = fetch_rows(self.comm, self.starts, self.pattern, self.members)
-            tails, heads = rows.rows(), np.searchsorted(self.members, rows.columns).clip(max=len(self.members) - 1)
-            inside = (self.members[heads] == rows.columns) & (self.member_of[heads] == self.member_of[tails])
-            heads = heads[inside][np.lexsort((heads[inside], tails[inside]))]
-            names = grow_clusters(offsets(inside)[rows.indptr], as_ints(heads), min(size, max(len(self.members), 1)))
+            rows = RemoteRows(self.comm, self.starts, self.pattern, self.members)
+            graph = square_block(rows, self.members).graph
+            inside = self.member_of[graph.indices] == self.member_of[graph.rows()]
+            indptr = offsets(inside)[graph.indptr]
+            names = grow_clusters(indptr, graph.indices[inside], min(size, max(len(self.members), 1)))
         return as_ints(np.unique(names, return_inverse=True)[1])
 
     def describe(self) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from parsolve.core.arrays import Graph, Ints, Longs, as_ints
-from parsolve.core.baij import block_sums, fetch_rows
+from parsolve.core.baij import RemoteRows, block_sums
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import Post, owner_of
 from parsolve.core.petsc import Rows
@@ -24,7 +24,7 @@ def grown(partition: Partition, members: Longs, layers: int) -> Longs:
     total = partition.starts[-1]
     keys = front = np.sort(members[:, 0] * total + members[:, 1])
     for _ in range(layers):
-        rows = fetch_rows(partition.comm, partition.starts, partition.pattern, front % total)
+        rows = RemoteRows(partition.comm, partition.starts, partition.pattern, front % total)
         front = np.setdiff1d((front - front % total)[rows.rows()] + rows.columns, keys)
         keys = np.sort(np.concatenate([keys, front]))
     return np.column_stack(np.divmod(keys, total))

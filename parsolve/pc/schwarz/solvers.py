@@ -1,28 +1,22 @@
-"""The local and coarse solvers: direct, unless their options say otherwise."""
-
-from typing import Any
+"""The local solvers, and a coarse one that has options: KSPs that are direct unless the options say otherwise."""
 
 from petsc4py import PETSc
 
+from parsolve.core.arrays import Floats
 from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.petsc import error_text
+from parsolve.pc.parts.direct import choose_lu
 
-MAX_COPIED = 5000  # unknowns up to which every rank factors its own copy. MUMPS rounds by the order of its messages
 ZERO_PIVOT = 1e-290  # PETSc's own threshold is absolute, and a matrix may have any scale
 
 
-def create_solver(comm: Any, prefix: str, size: int = 0) -> PETSc.KSP:
+def _create_ksp(comm: PETSc.Comm, prefix: str) -> PETSc.KSP:
     ksp = PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setType("preonly")
-    database = PETSc.Options(prefix)
-    chosen = any(name.startswith(prefix) for name in PETSc.Options().getAll())
-    mumps = PETSc.Sys.hasExternalPackage("mumps") and (chosen or size > MAX_COPIED)
-    if database.getString("pc_type", "lu") == "lu":
-        ksp.pc.setType("lu" if comm.size == 1 or mumps else "redundant")
+    if PETSc.Options(prefix).getString("pc_type", "lu") == "lu":
+        choose_lu(ksp.pc)
         ksp.pc.setFactorPivot(zeropivot=ZERO_PIVOT)
-        if comm.size > 1 and mumps:
-            ksp.pc.setFactorSolverType("mumps")
     try:
         ksp.setFromOptions()
     except PETSc.Error as error:
@@ -33,23 +27,22 @@ def create_solver(comm: Any, prefix: str, size: int = 0) -> PETSc.KSP:
 
 def iterates(prefix: str) -> bool:
     """Whether the options make a solver that is no fixed linear operator."""
-    ksp = create_solver(PETSc.COMM_SELF, prefix)
+    ksp = _create_ksp(PETSc.COMM_SELF, prefix)
     kind = ksp.getType()
     ksp.destroy()
     return bool(kind != "preonly")
 
 
-class Solver:
-    """A KSP that owns its matrix, and solves from and into two fixed arrays. Collective on the matrix's ranks."""
+class InnerKSP:
+    """An Inverse by a KSP that takes its matrix over. It is ready after `set_up`."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, name: str, given: Any, found: Any) -> None:
+    def __init__(self, matrix: PETSc.Mat, prefix: str, name: str) -> None:
         self.matrix, self.name, self.prefix = matrix, name, prefix
-        self.given, self.found = (
-            PETSc.Vec().createWithArray(array, matrix.getSizes()[0], comm=matrix.comm) for array in (given, found)
-        )
-        self.ksp = create_solver(matrix.comm, prefix, matrix.getSize()[0])
+        self.found, self.given = matrix.createVecs()
+        self.ksp = _create_ksp(matrix.comm, prefix)
         self.ksp.setOperators(matrix)
         self.counts = self.ksp.getType() != "preonly"
+        self.iterations = 0  # in the last solve
 
     def set_up(self) -> None:
         database, pivot = PETSc.Options(self.prefix), "redundant_pc_factor_zeropivot"  # petsc4py has no setter for it
@@ -69,14 +62,14 @@ class Solver:
         if singular:
             raise BreakdownError(f"the factorisation of {self.name} met a zero pivot")
 
-    def solve(self, transpose: bool) -> int:
-        """Returns the number of inner iterations."""
-        self.given.stateIncrease()  # PETSc remembers norms, and does not see NumPy write
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        self.given.array_w[:] = r
         (self.ksp.solveTranspose if transpose else self.ksp.solve)(self.given, self.found)
-        return self.ksp.getIterationNumber() if self.counts else 0
+        z[:] = self.found.array_r
+        self.iterations = self.ksp.getIterationNumber() if self.counts else 0
 
-    def describe(self) -> str:
-        return f"{self.ksp.getType()} with {self.ksp.pc.getType()} (prefix {self.prefix})"
+    def describe(self) -> list[str]:
+        return [f"{self.ksp.getType()} with {self.ksp.pc.getType()} (prefix {self.prefix})"]
 
     def destroy(self) -> None:
         for item in (self.ksp, self.given, self.found, self.matrix):

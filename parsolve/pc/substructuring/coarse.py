@@ -4,9 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, Ints, Mask, offsets
-from parsolve.core.errors import BreakdownError
+from parsolve.core.petsc import local_rows
+from parsolve.pc.parts.direct import direct_solver
 from parsolve.pc.substructuring.elements import SpectralElements
-from parsolve.pc.substructuring.factor import Factor
 
 STRETCHED = 64  # diffusion across an element over all else in it: without wind, an aspect ratio of 8
 BATCH_ENTRIES = 100_000
@@ -59,19 +59,18 @@ class CoarseSpace:
                 rows = np.ascontiguousarray(numbers[run][:, kept])
                 A.setValuesRCV(rows, rows, matrices.reshape(len(run), -1), addv=True)
         A.assemble()
-        self.factor = Factor(A)
-        if any(comm.allgather(self.factor.failed)):
-            self.destroy()
-            raise BreakdownError("the coarse problem on the elements' vertices is singular")
+        self.found, self.given = A.createVecs()
+        self.solver = direct_solver(comm, local_rows(A))
+        A.destroy()
 
     def solve(self, r: Floats, transpose: bool) -> Floats:
         """The result is overwritten by the next call."""
         self.fine.array_w[:] = r
-        self.prolongation.multTranspose(self.fine, self.factor.rhs)
-        self.factor.solve(transpose)
-        self.prolongation.mult(self.factor.solution, self.fine)
+        self.prolongation.multTranspose(self.fine, self.given)
+        self.solver.solve(self.given.array_r, self.found.array_w, transpose)
+        self.prolongation.mult(self.found, self.fine)
         return self.fine.array_r
 
     def destroy(self) -> None:
-        for item in (self.factor, self.prolongation, self.fine):
+        for item in (self.solver, self.given, self.found, self.prolongation, self.fine):
             item.destroy()

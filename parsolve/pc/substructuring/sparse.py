@@ -8,19 +8,19 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import BreakdownError
-from parsolve.core.petsc import create_matrix
+from parsolve.core.petsc import Rows, local_rows
 from parsolve.pc.blocks import Residual
 from parsolve.pc.hints import Subdomains
-from parsolve.pc.substructuring.factor import Factor
+from parsolve.pc.parts.direct import Sparse
 from parsolve.pc.substructuring.sharing import SharedNodes
 
 LEAST_EIGENVALUE = 0.05  # of a floating subdomain's problem, as a share of that of one held on its rim
 
 
-def _factor(comm: MPI.Comm, A: PETSc.Mat, what: str) -> Factor:
+def _factor(comm: MPI.Comm, rows: Rows, what: str) -> Sparse:
     """Of a matrix on one rank. Collective."""
-    factor = Factor(A)
-    if any(comm.allgather(factor.failed)):
+    factor = Sparse(rows)
+    if any(comm.allgather(factor.singular)):
         factor.destroy()
         raise BreakdownError(f"the {what} of a subdomain is singular")
     return factor
@@ -41,21 +41,23 @@ class SparseComplement:
         nodes.destroy()
         self.size, self.inner = self.nodes.owned, np.flatnonzero(~self.shared).astype(PETSc.IntType)
         inner = PETSc.IS().createGeneral(self.inner, comm=PETSc.COMM_SELF)
+        block = A.getDiagonalBlock().createSubMatrix(inner, inner)
         try:
-            self.factor = _factor(self.comm, A.getDiagonalBlock().createSubMatrix(inner, inner), "interior")
+            self.factor = _factor(self.comm, local_rows(block), "interior")
         except BreakdownError:
             self.nodes.destroy()
             raise
         finally:
             inner.destroy()
+            block.destroy()
         self.residual, self.zero = Residual(A), np.zeros(len(self.shared))
 
     def expand(self, r: Floats, x: Floats, z: Floats, transpose: bool) -> None:
         z.fill(0)
         z[self.shared] = x
-        self.factor.rhs.array_w[:] = self.residual(r, z, transpose)[self.inner]
-        self.factor.solve(transpose)
-        z[self.inner] = self.factor.solution.array_r
+        found = np.empty(len(self.inner))
+        self.factor.solve(self.residual(r, z, transpose)[self.inner], found, transpose)
+        z[self.inner] = found
 
     def _lack(self, r: Floats, x: Floats, transpose: bool) -> Floats:
         self.expand(r, x, z := np.empty_like(r), transpose)
@@ -97,13 +99,13 @@ class SparseRobin:
         values[diagonal] += lift[part] * abs(values[diagonal])
         values[fixed[rows] | fixed[columns]] = 0
         values[diagonal[fixed]] = 1
-        local = create_matrix(MPI.COMM_SELF, replace(subdomains.rows, values=values))
+        local = replace(subdomains.rows, values=values)
         self.factor = _factor(S.comm, local, "Robin problem" if robin else "Neumann problem")
 
     def solve(self, r: Floats, transpose: bool) -> Floats:
-        self.factor.rhs.array_w[:] = self.nodes.gather(self.shares * r)[self.nodes.index]
-        self.factor.solve(transpose)
-        return self.shares * self.nodes.add_up(self.factor.solution.array_r)
+        found = np.empty(len(self.nodes.index))
+        self.factor.solve(self.nodes.gather(self.shares * r)[self.nodes.index], found, transpose)
+        return self.shares * self.nodes.add_up(found)
 
     def destroy(self) -> None:
         self.factor.destroy()
