@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parsolve.core.files import replacing
-from parsolve.mesh.cells import VTK_TYPES, WEDGE
+from parsolve.mesh.cells import VTK_TYPES
 from parsolve.output.pieces import Pieces
 
 CHUNK = 1 << 20
@@ -80,8 +80,7 @@ def _write_array(file: BinaryIO, array: _Array) -> None:
 
 def _connectivity(pieces: Pieces) -> Iterator[NDArray[Any]]:
     for kind in pieces.cell_counts:
-        for cells in pieces.stream(kind.name):
-            yield cells[:, WEDGE.mirror] if kind == WEDGE else cells  # VTK winds its wedges the other way
+        yield from pieces.stream(kind.name)  # the corners are in the order of VTK 9.7, prisms included
 
 
 def _offsets(pieces: Pieces) -> Iterator[NDArray[Any]]:

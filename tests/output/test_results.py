@@ -41,5 +41,7 @@ def test_the_result_has_the_points_of_the_mesh_file_in_order(folder, name, suffi
     assert set(result.cells_dict) == set(blocks)
     for kind, cells in result.cells_dict.items():
         assert sorted(np.sort(cells).tolist()) == sorted(np.sort(blocks[kind]).tolist())
+        if (kind, suffix) == ("wedge", ".vtu"):  # meshio turns them as it reads, as older versions of VTK needed
+            cells = cells[:, KINDS[kind].mirror]
         slopes = KINDS[kind].shape(KINDS[kind].vertices.mean(axis=0, keepdims=True))[1][0]
         assert (np.linalg.det(np.einsum("cna,nb->cab", points[cells], slopes)) > 0).all()
