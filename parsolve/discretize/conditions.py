@@ -6,7 +6,7 @@ import numpy as np
 
 from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats, Ints
-from parsolve.discretize.boundaries import covered_facets, holders
+from parsolve.discretize.boundaries import holders
 from parsolve.discretize.inputs import coefficient_of
 from parsolve.discretize.protocol import FloatingError, TransportProblem
 from parsolve.discretize.supg import ZERO, Equation
@@ -14,6 +14,7 @@ from parsolve.discretize.system import require_anchors
 from parsolve.fem.coefficients import sample
 from parsolve.fem.quadrature import closed_rule, open_rule
 from parsolve.fem.samples import FacetSamples, RuleOf, facet_samples
+from parsolve.mesh.sets import by_label
 
 SINGULAR = (
     "the problem is singular: with no value, no Robin boundary and no reaction{where}, any constant can be added "
@@ -41,7 +42,8 @@ class Conditions:
     def __init__(self, problem: TransportProblem) -> None:
         scope, entries = problem.scope, problem.section.boundary
         self.mesh, self.origin, self.names = problem.mesh, scope.origin, list(entries)
-        self.holder = holders(self.mesh, covered_facets(self.mesh, entries, scope, "transport"))  # by facet, or -1
+        self.holder = holders(self.mesh, entries, scope, "transport")  # by facet, or -1
+        self.facets = by_label(self.holder, len(entries))  # by entry
         self.values: dict[int, Expression] = {}
         # On the other entries, diffusivity du/dn = flux + coefficient (ambient - u).
         self.natural: dict[int, tuple[Expression, Expression, Expression]] = {}
@@ -58,7 +60,7 @@ class Conditions:
     def natural_samples(self, rule: RuleOf) -> Iterator[tuple[int, FacetSamples, Floats, Floats]]:
         """Each flux or Robin entry's local facets, with g and c in diffusivity du/dn = g - c u."""
         for number, terms in self.natural.items():
-            for samples in facet_samples(self.mesh, self.holder == number, rule):
+            for samples in facet_samples(self.mesh, self.facets[number], rule):
                 flux, coefficient, ambient = (sample(term, samples) for term in terms)
                 yield number, samples, flux + coefficient * ambient, coefficient
 
@@ -77,6 +79,6 @@ class Conditions:
     def named_fluxes(self, totals: Floats) -> dict[str, float]:
         """From this rank's share of each entry's flux: the entries, then 0 for unlisted boundaries. Collective."""
         mesh = self.mesh
-        free = mesh.comm.allreduce(np.array([(self.holder[mask] < 0).sum() for mask in mesh.boundaries.values()]))
+        free = mesh.comm.allreduce(mesh.boundaries.counts(self.holder < 0))
         fluxes = dict(zip(self.names, mesh.comm.allreduce(totals).tolist(), strict=True))
         return fluxes | {name: 0.0 for name, n in zip(mesh.boundaries, free, strict=True) if n and name not in fluxes}

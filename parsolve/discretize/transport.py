@@ -20,8 +20,10 @@ from parsolve.discretize.system import Mass, NodalSystem
 from parsolve.fem.coefficients import Coefficient, sample, sample_nodes
 from parsolve.fem.fields import NodalField
 from parsolve.fem.samples import facet_samples, nodal_normals
+from parsolve.fem.shares import Shares
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.mesh.labels import Labels
+from parsolve.mesh.sets import by_label
 from parsolve.ordering.grid import Grid
 from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
 from parsolve.pc.hints import Hints, MeshLevels, Subdomains
@@ -57,13 +59,15 @@ class TransportSystem(Evolving):
     def _prescribe(self) -> tuple[Mask, Floats]:
         """Which owned nodes have a value, and those values."""
         entry = np.full(len(self.mesh.points), -1, np.int32)
-        for number in self.conditions.values:
-            for _, nodes in self.mesh.facet_nodes(self.conditions.holder == number):
-                entry[nodes] = number
+        holder = self.conditions.holder
+        for facets, nodes in self.mesh.facet_nodes(np.isin(holder, list(self.conditions.values))):
+            np.maximum.at(entry, nodes, holder[facets, None])
         entry = entry[: self.mesh.owned]
         prescribed = np.zeros(len(entry))
+        fixed = np.flatnonzero(entry >= 0)
+        places = by_label(entry[fixed], len(self.conditions.names))
         for number, value in self.conditions.values.items():
-            nodes = np.flatnonzero(entry == number)
+            nodes = fixed[places[number]]
             prescribed[nodes] = value(self.mesh.points[nodes].T)
         return entry >= 0, prescribed
 
@@ -130,19 +134,19 @@ class TransportSystem(Evolving):
             flux = (supply - coefficient * samples.interpolate(u)) * samples.measure
             totals[number] += flux[samples.cells[:, 0] < mesh.owned].sum()
 
-        nodes = self.nodal.dirichlet.nodes
-        direct, area = np.zeros((2, len(totals), len(nodes)))
+        valued = np.isin(conditions.holder, list(conditions.values))
+        shares = Shares(mesh, np.where(valued, conditions.holder, -1))
+        direct, area = np.zeros((2, len(shares.nodes)))
         with agreed(mesh.comm):
-            for number in conditions.values:
-                flux, size = np.zeros((2, len(u)))
-                for samples in facet_samples(mesh, conditions.holder == number):
-                    slope = (samples.gradient(u[samples.cells]) * samples.normals).sum(axis=0)
-                    outer = ~mesh.facets["interior"][samples.facets, None]
-                    samples.add_load(outer * sample(self.equation.diffusivity, samples) * slope, flux)
-                    samples.add_load(1.0, size)
-                direct[number], area[number] = flux[nodes], size[nodes]
-        remainder = self.nodal.dirichlet.reactions(self.load, u) - direct.sum(axis=0)
-        return conditions.named_fluxes(totals + direct.sum(axis=1) + area @ (remainder / area.sum(axis=0)))
+            for samples in facet_samples(mesh, valued):
+                slope = (samples.gradient(u[samples.cells]) * samples.normals).sum(axis=0)
+                outer = ~mesh.facets["interior"][samples.facets, None]
+                shares.add_load(samples, outer * sample(self.equation.diffusivity, samples) * slope, direct)
+                shares.add_load(samples, 1.0, area)
+        remainder = -shares.by_node(direct)
+        remainder[self.nodal.dirichlet.nodes] += self.nodal.dirichlet.reactions(self.load, u)
+        direct += remainder[shares.nodes] * area / shares.by_node(area)[shares.nodes]
+        return conditions.named_fluxes(totals + shares.by_part(direct, len(totals)))
 
     def reload(self, problem: TransportProblem) -> None:
         self.equation, self.conditions = equation_of(problem), Conditions(problem)

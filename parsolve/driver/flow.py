@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.core.arrays import Floats, Mask
+from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.core.progress import Progress
 from parsolve.fem.coefficients import Wind
@@ -16,12 +16,13 @@ from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.measures import Measures
 from parsolve.flow.model import NOT_FINITE, DivergenceError, create_model
 from parsolve.flow.potential import PotentialFlow, pressure
+from parsolve.mesh.sets import FacetSets
 
 MAX_SPEED = 1e50  # above it the fluxes of momentum and energy may not be finite
 
 
 class Surface(NamedTuple):
-    solids: dict[str, Mask]  # the facets of each
+    solids: FacetSets  # the facets of each
     columns: dict[str, Floats]  # a value for each owned node
     axis: int  # to plot them against
 

@@ -20,7 +20,7 @@ def write_surfaces(problem: Problem, title: str) -> None:
     assert problem.surface
     (solids, columns, axis), output = problem.surface, problem.case.output
     if isinstance(problem.field, NodalField):
-        columns = columns | {"flux": _flux(problem, problem.field.values, np.any(list(solids.values()), axis=0))}
+        columns = columns | {"flux": _flux(problem, problem.field.values, solids.union())}
     patches, history = gather_patches(problem.mesh, solids, columns), problem.sections["flow"].get("history", [])
     if table := output.surface:
         problem.progress.phase(f"writing {table}")

@@ -89,7 +89,8 @@ def own_samples(mesh: Mesh, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
         yield from cell_samples(mesh, Block(block.kind, mesh.own_cells(block)), rule_of)
 
 
-def facet_samples(mesh: Mesh, mask: Mask, rule_of: RuleOf = open_rule) -> Iterator[FacetSamples]:
+def facet_samples(mesh: Mesh, mask: Mask | Longs, rule_of: RuleOf = open_rule) -> Iterator[FacetSamples]:
+    """Over the marked or listed facets."""
     for block, number, facets in mesh.facet_sets(mask):
         face = block.kind.faces[number]
         rule = rule_of(FACE_KINDS[len(face)])

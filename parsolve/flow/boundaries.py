@@ -7,10 +7,11 @@ from parsolve.case.schema import Flow
 from parsolve.core.arrays import Floats, Mask, format_point
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
-from parsolve.discretize.boundaries import covered_facets, holders
+from parsolve.discretize.boundaries import holders
 from parsolve.fem.coefficients import FormulaWind
 from parsolve.fem.samples import facet_samples
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.sets import FacetSets, by_label
 
 ALIGNED = 0.1  # the least cosine between the inflow and the free stream
 NO_EXIT = "the flow has no way out{where}; give a boundary that it leaves through the type outlet or farfield"
@@ -23,7 +24,8 @@ class FlowBoundaries:
         self.mesh, self.section, self.scope, self.entries = mesh, section, scope, section.boundary
         angle = np.radians(scope.number(section.angle, "flow.angle"))
         self.stream = np.array([np.cos(angle), np.sin(angle), 0])[: mesh.dimension]  # the free stream's velocity
-        self.holder = holders(mesh, covered_facets(mesh, section.boundary, scope, "flow"))  # by facet, or -1
+        self.holder = holders(mesh, section.boundary, scope, "flow")  # by facet, or -1
+        self.facets = by_label(self.holder, len(self.entries))  # by entry, with those inside the domain
         self.inner = np.where(mesh.facets["interior"], self.holder, -1)  # the same for facets inside the domain
         self.holder[mesh.facets["interior"]] = -1
         self.unlisted = (self.holder < 0) & ~mesh.facets["interior"]
@@ -31,14 +33,11 @@ class FlowBoundaries:
     def of_type(self, *types: str) -> Mask:
         return np.isin(self.holder, [k for k, entry in enumerate(self.entries.values()) if entry.type in types])
 
-    def solids(self) -> dict[str, Mask]:
+    def solids(self) -> FacetSets:
         """The facets of each wall and slip entry."""
-        entries = enumerate(self.entries.items())
-        return {
-            name: (self.holder == k) | (self.inner == k)
-            for k, (name, entry) in entries
-            if entry.type in ("wall", "slip")
-        }
+        entries = zip(self.entries.items(), self.facets, strict=True)
+        solid = {name: facets for (name, entry), facets in entries if entry.type in ("wall", "slip")}
+        return FacetSets(len(self.holder), solid)
 
     def velocities(self, time: float = 0.0) -> dict[int, FormulaWind]:
         """By entry: the velocity that it gives, which for an inlet or a far field is by default the free stream."""
@@ -54,7 +53,8 @@ class FlowBoundaries:
         sums, chosen = np.zeros(self.mesh.dimension + 2), facets & self.mesh.own_facets()
         with agreed(self.mesh.comm):
             for number, wind in self.velocities(time).items():
-                for samples in facet_samples(self.mesh, chosen & (self.holder == number)):
+                held = self.facets[number]
+                for samples in facet_samples(self.mesh, held[chosen[held] & (self.holder[held] >= 0)]):
                     weighted = wind.at(samples) * samples.measure
                     sums += [*weighted.sum(axis=(1, 2)), abs(weighted).sum(), samples.measure.sum()]
         sums = self.mesh.comm.allreduce(sums)
@@ -87,15 +87,14 @@ class FlowBoundaries:
         """Refuse a boundary that no entry covers, and an entry inside the domain that cannot act there. Collective."""
         with agreed(self.mesh.comm):
             for number, (name, entry) in enumerate(self.entries.items()):
-                if (self.inner == number).any() and (self.section.model, entry.type) != ("incompressible", "wall"):
+                inside = self.mesh.facets["interior"][self.facets[number]].any()
+                if inside and (self.section.model, entry.type) != ("incompressible", "wall"):
                     raise InputError(
                         f"{self.scope.origin}flow.boundary.{name} has facets inside the domain, where only a wall "
                         "of an incompressible flow can be; remove the entry, or cut the mesh there"
                     )
         mesh, missing = self.mesh, self.unlisted & self.mesh.own_facets()
-        counts = mesh.comm.allreduce(
-            np.array([missing.sum(), *((missing & m).sum() for m in mesh.boundaries.values())])
-        )
+        counts = mesh.comm.allreduce(np.append(missing.sum(), mesh.boundaries.counts(missing)))
         if not counts[0]:
             return
         place = min(

@@ -152,15 +152,13 @@ class PotentialFlow:
         return velocity
 
     def _report(self, wind: PotentialWind, solutions: list[Solution], seconds: dict[str, float]) -> dict[str, Any]:
-        forces, own = {}, self.mesh.own_facets()
-        for number, (name, entry) in enumerate(self.entries.items()):
-            if entry.type in ("wall", "slip"):
-                force = np.zeros(self.mesh.dimension)
-                for samples in facet_samples(self.mesh, (self.holder == number) & own):
-                    velocity = wind.at(samples)
-                    velocity -= samples.normals * (velocity * samples.normals).sum(axis=0)
-                    force += (pressure(velocity) * samples.areas).sum(axis=(1, 2))
-                forces[name] = self.mesh.comm.allreduce(force).tolist()
+        totals = np.zeros((len(self.entries), self.mesh.dimension))
+        for samples in facet_samples(self.mesh, self.boundaries.of_type("wall", "slip") & self.mesh.own_facets()):
+            velocity = wind.at(samples)
+            velocity -= samples.normals * (velocity * samples.normals).sum(axis=0)
+            np.add.at(totals, self.holder[samples.facets], (pressure(velocity) * samples.areas).sum(axis=2).T)
+        totals, solids = self.mesh.comm.allreduce(totals), self.boundaries.solids()
+        forces = {name: total for name, total in zip(self.entries, totals.tolist(), strict=True) if name in solids}
         linear = Solution([attempt for solution in solutions for attempt in solution.attempts]).report()
         failures = [solution.attempts[-1].failure for solution in solutions if not solution.converged]
         return {

@@ -115,9 +115,9 @@ class Mesh:
             own[chosen] = block.cells[self.facets["cell"][chosen], 0] < self.owned
         return own
 
-    def facet_sets(self, mask: Mask | None = None) -> Iterator[tuple[Block, int, Longs]]:
-        """The facets in `mask`, split by their cells' block and by which face of the cell they are."""
-        marked = np.arange(len(self.facets)) if mask is None else np.flatnonzero(mask)
+    def facet_sets(self, mask: Mask | Longs | None = None) -> Iterator[tuple[Block, int, Longs]]:
+        """The marked or listed facets, split by their cells' block and by which face of the cell they are."""
+        marked = np.arange(len(self.facets)) if mask is None else np.flatnonzero(mask) if mask.dtype == bool else mask
         blocks, faces = self.facets["block"][marked], self.facets["face"][marked]
         for number, block in enumerate(self.blocks):
             in_block = blocks == number
@@ -125,7 +125,7 @@ class Mesh:
                 if len(chosen := marked[in_block & (faces == face)]):
                     yield block, face, chosen
 
-    def facet_nodes(self, mask: Mask | None = None) -> Iterator[tuple[Longs, Ints]]:
+    def facet_nodes(self, mask: Mask | Longs | None = None) -> Iterator[tuple[Longs, Ints]]:
         """The facets in `mask` in sets of one shape, each set with its rows of nodes."""
         for block, face, chosen in self.facet_sets(mask):
             yield chosen, block.cells[self.facets["cell"][chosen]][:, block.kind.faces[face]]

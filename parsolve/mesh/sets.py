@@ -45,6 +45,12 @@ class FacetSets(MutableMapping[str, Mask]):
         return np.array([np.count_nonzero(among[members]) for members in self.members.values()], np.int64)
 
 
+def by_label(labels: Longs, count: int) -> list[Longs]:
+    """The items that have each label from 0 to `count` - 1, in their order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.searchsorted(labels[order], np.arange(count + 1)))[1:-1]
+
+
 class Membership:
     """The sets that each of `size` items is in."""
 
@@ -63,6 +69,5 @@ class Membership:
         first = self.starts[sources]
         counts = self.starts[sources + 1] - first
         sets = self.sets[ranges(first, counts)]
-        items = np.repeat(np.arange(len(sources)), counts)[np.argsort(sets, kind="stable")]
-        ends = np.cumsum(np.bincount(sets, minlength=len(self.names)))
-        return dict(zip(self.names, np.split(items, ends[:-1]), strict=True))
+        items = np.repeat(np.arange(len(sources)), counts)
+        return {name: items[places] for name, places in zip(self.names, by_label(sets, len(self.names)), strict=True)}

@@ -72,7 +72,7 @@ def _views(mesh: Mesh, axes: list[int]) -> list[_View]:
     if mesh.dimension == 3:  # the end walls of a slab pass through the middle too
         central &= abs(centres[:, 2] - middle[2]) < 0.4 * span[2]
     # A body on a plane of symmetry is not central, and is known as a boundary that is small and not flat.
-    named = (global_bounds(mesh.comm, centres[mask & outer]) for mask in mesh.boundaries.values())
+    named = (global_bounds(mesh.comm, centres[facets[outer[facets]]]) for facets in mesh.boundaries.members.values())
     curved = [(first, last) for first, last in named if (last - first)[:2].min() > 0.01 * (last - first).max()]
     for body_low, body_high in (global_bounds(mesh.comm, centres[central]), *curved):
         if 0 < (size := (body_high - body_low)[:2].max()) < 0.12 * span[:2].min():

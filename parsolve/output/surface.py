@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.core.arrays import Floats, Longs, Mask
+from parsolve.core.arrays import Floats, Longs
 from parsolve.core.files import replacing
 from parsolve.core.parallel import ownership
 from parsolve.core.text import csv_text, plain_text
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.sets import FacetSets
 from parsolve.output.picture import save_figure
 
 MOST_NAMED = 10  # boundaries in a legend
@@ -25,17 +26,18 @@ class Patch(NamedTuple):
     edges: Longs  # in 2D, pairs of rows
 
 
-def gather_patches(mesh: Mesh, solids: Mapping[str, Mask], columns: Mapping[str, Floats]) -> dict[str, Patch]:
+def gather_patches(mesh: Mesh, solids: FacetSets, columns: Mapping[str, Floats]) -> dict[str, Patch]:
     """`columns` have a value for each owned node. Collective; only rank 0 gets the patches.
 
     An entry whose facets all went to later ones has an empty patch.
     """
     first, patches = ownership(mesh.comm, mesh.owned)[mesh.comm.rank], {}
     numbers = np.concatenate([first + np.arange(mesh.owned), mesh.ghosts])
-    for name, mask in solids.items():
-        nodes = np.unique(np.concatenate([np.empty(0, int), *(rows.ravel() for _, rows in mesh.facet_nodes(mask))]))
+    own = mesh.own_facets()
+    for name, facets in solids.members.items():
+        nodes = np.unique(np.concatenate([np.empty(0, int), *(rows.ravel() for _, rows in mesh.facet_nodes(facets))]))
         nodes = nodes[nodes < mesh.owned]
-        edges = [numbers[rows] for _, rows in mesh.facet_nodes(mask & mesh.own_facets()) if mesh.dimension == 2]
+        edges = [numbers[rows] for _, rows in mesh.facet_nodes(facets[own[facets]]) if mesh.dimension == 2]
         table = np.column_stack([mesh.points[nodes], *(values[nodes] for values in columns.values())])
         if parts := mesh.comm.gather((numbers[nodes], table, np.concatenate([np.empty((0, 2), int), *edges]))):
             known, table, pairs = map(np.concatenate, zip(*parts, strict=True))

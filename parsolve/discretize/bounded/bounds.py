@@ -124,7 +124,7 @@ def _data(
     for rule in rules:
         for number, value in conditions.values.items():
             with suppress(InputError):
-                for samples in facet_samples(conditions.mesh, conditions.holder == number, rule):
+                for samples in facet_samples(conditions.mesh, conditions.facets[number], rule):
                     yield Bounds.of(sample(value, samples))
     for rule in rules:
         with suppress(InputError):

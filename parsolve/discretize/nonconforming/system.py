@@ -168,7 +168,7 @@ class NonconformingSystem(Evolving):
         """For each owned edge the boundary entry that gives its value, or -1, and that value."""
         entry, values = np.full(len(self.edges.points), -1), np.zeros(len(self.edges.points))
         for number, value in self.conditions.values.items():
-            for samples in facet_samples(self.mesh, self.conditions.holder == number, _facet_midpoint):
+            for samples in facet_samples(self.mesh, self.conditions.facets[number], _facet_midpoint):
                 edges = self.unknowns[self._places(samples)]
                 entry[edges], values[edges] = number, sample(value, samples)[:, 0]
         return entry[: self.edges.owned], values[: self.edges.owned]

@@ -42,11 +42,13 @@ def require_way_out(boundaries: FlowBoundaries) -> None:
 
 
 def _check_entries(boundaries: FlowBoundaries) -> None:
+    inner = boundaries.inner[boundaries.inner >= 0]
+    inside = boundaries.mesh.comm.allreduce(np.bincount(inner, minlength=len(boundaries.entries)))
     for number, (name, entry) in enumerate(boundaries.entries.items()):
         key = f"{boundaries.scope.origin}flow.boundary.{name}"
         if entry.type == "wall" and entry.velocity:
             raise InputError(f"{key}.velocity: an Euler flow slips along its walls; remove it, or use type = 'inlet'")
-        if boundaries.mesh.comm.allreduce(int((boundaries.inner == number).sum())):
+        if inside[number]:
             raise InputError(
                 f"{key} has facets inside the domain, and an Euler flow can jump only across the mesh's edge; "
                 "remove the entry, or split the mesh there"
@@ -136,11 +138,10 @@ class Conditions:
     def forces(self, state: Floats) -> dict[str, Floats]:
         """What the walls take from the momentum, less the push of the free stream's pressure. Collective."""
         pushes = (self._wall_pressures(state) - self.stream[-1]) * self.walls.areas
-        return {
-            name: self.boundaries.mesh.comm.allreduce(pushes[self.walls.label == number].sum(axis=0))
-            for number, (name, entry) in enumerate(self.boundaries.entries.items())
-            if entry.type in ("wall", "slip")
-        }
+        entries = self.boundaries.entries
+        totals = np.column_stack([np.bincount(self.walls.label, push, len(entries)) for push in pushes.T])
+        totals, solids = self.boundaries.mesh.comm.allreduce(totals.astype(float)), self.boundaries.solids()
+        return {name: total for name, total in zip(entries, totals, strict=True) if name in solids}
 
 
 def initial_state(boundaries: FlowBoundaries, conditions: Conditions) -> Floats:

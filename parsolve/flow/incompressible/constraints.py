@@ -9,6 +9,7 @@ from parsolve.core.parallel import agreed
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.flow.boundaries import NO_EXIT, FlowBoundaries
+from parsolve.mesh.sets import by_label
 
 CORNER = 0.1  # slip facets meet at a corner if the spread of their normals is above this: about 35 degrees
 IMBALANCE = 0.02  # of the flow through an enclosure's boundary, which the mesh's error may account for
@@ -84,8 +85,9 @@ class Constraints:
         """Make the owned nodes' velocities meet the boundaries' at that time."""
         self.project(velocity)
         with agreed(self.mesh.comm):
+            places = by_label(self.entry[self.nodes], len(self.boundaries.entries))
             for number, wind in self.boundaries.velocities(time).items():
-                nodes = np.flatnonzero(self.entry == number)
+                nodes = self.nodes[places[number]]
                 velocity[nodes] = np.column_stack([part(self.mesh.points[nodes].T) for part in wind.components])
         self._require_balance(time)
 

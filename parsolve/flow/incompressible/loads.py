@@ -4,6 +4,7 @@ import numpy as np
 
 from parsolve.core.arrays import Floats
 from parsolve.fem.samples import facet_samples
+from parsolve.fem.shares import Shares
 from parsolve.flow.incompressible.constraints import Constraints
 
 
@@ -13,40 +14,36 @@ class Loads:
     """
 
     def __init__(self, constraints: Constraints, viscosity: float, state: Floats, reactions: Floats) -> None:
-        self.constraints, nodes = constraints, constraints.nodes
-        mesh, boundaries, d = constraints.mesh, constraints.boundaries, constraints.mesh.dimension
-        self.pressure, self.viscous, self.normal = np.zeros((3, len(boundaries.entries), len(nodes), d))
-        self.area, gripping = np.zeros((2, len(boundaries.entries), len(nodes)))
-        for number in range(len(boundaries.entries)):
-            sums = np.zeros((3 * d + 2, len(mesh.points)))
-            for s in facet_samples(mesh, (constraints.holder == number) & (constraints.held | constraints.slip)):
-                held = constraints.held[s.facets, None]
-                normals = s.normals * ~mesh.facets["interior"][s.facets, None]
-                slopes = [(s.gradient(state[s.cells, axis]) * normals).sum(axis=0) for axis in range(d)]
-                stresses = [*(s.interpolate(state)[d] * normals), *(-viscosity * held * np.array(slopes))]
-                for density, total in zip([*stresses, *s.normals, 1.0, held * 1.0], sums, strict=True):
-                    s.add_load(density, total)
-            parts = sums[:, nodes].T
-            self.pressure[number], self.viscous[number], self.normal[number] = np.split(parts[:, : 3 * d], 3, axis=1)
-            self.area[number], gripping[number] = parts[:, 3 * d :].T
-        shares = np.where(gripping.any(axis=0), gripping, self.area)
-        rest = -reactions[nodes] - (self.pressure + self.viscous).sum(axis=0)
-        self.viscous += (shares / shares.sum(axis=0))[:, :, None] * rest
+        self.constraints, mesh, d = constraints, constraints.mesh, constraints.mesh.dimension
+        loaded = constraints.held | constraints.slip
+        self.shares = shares = Shares(mesh, np.where(loaded, constraints.holder, -1))
+        sums = np.zeros((3 * d + 2, len(shares.nodes)))
+        for s in facet_samples(mesh, loaded):
+            held = constraints.held[s.facets, None]
+            normals = s.normals * ~mesh.facets["interior"][s.facets, None]
+            slopes = [(s.gradient(state[s.cells, axis]) * normals).sum(axis=0) for axis in range(d)]
+            stresses = [*(s.interpolate(state)[d] * normals), *(-viscosity * held * np.array(slopes))]
+            for density, total in zip([*stresses, *s.normals, 1.0, held * 1.0], sums, strict=True):
+                shares.add_load(s, density, total)
+        self.pressure, self.viscous, self.normal = np.split(sums[: 3 * d].T, 3, axis=1)
+        self.area, gripping = sums[3 * d :]
+        nodes = shares.nodes
+        weights = np.where(shares.by_node(gripping)[nodes] != 0, gripping, self.area)
+        rest = -reactions[nodes] - shares.by_node(self.pressure + self.viscous)[nodes]
+        self.viscous += (weights / shares.by_node(weights)[nodes])[:, None] * rest
 
     def forces(self) -> dict[str, Floats]:
         """Collective."""
         boundaries = self.constraints.boundaries
-        totals = boundaries.mesh.comm.allreduce((self.pressure + self.viscous).sum(axis=1))
-        return {
-            name: total for name, total in zip(boundaries.entries, totals, strict=True) if name in boundaries.solids()
-        }
+        totals = self.shares.by_part(self.pressure + self.viscous, len(boundaries.entries))
+        totals, solids = boundaries.mesh.comm.allreduce(totals), boundaries.solids()
+        return {name: total for name, total in zip(boundaries.entries, totals, strict=True) if name in solids}
 
     def shear(self) -> Floats:
         """At the owned nodes; zero off the walls."""
-        mesh, entries = self.constraints.mesh, self.constraints.boundaries.entries
-        walls = np.array([entry.type == "wall" for entry in entries.values()], bool)
-        normals = self.normal[walls] / np.maximum(np.linalg.norm(self.normal[walls], axis=2, keepdims=True), 1e-300)
-        force = self.viscous[walls] - normals * (self.viscous[walls] * normals).sum(axis=2, keepdims=True)
-        shear = np.zeros((mesh.owned, mesh.dimension))
-        shear[self.constraints.nodes] = force.sum(axis=0) / np.maximum(self.area[walls].sum(axis=0), 1e-300)[:, None]
-        return shear
+        entries = self.constraints.boundaries.entries
+        walls = np.array([entry.type == "wall" for entry in entries.values()], bool)[self.shares.parts]
+        normals = self.normal / np.maximum(np.linalg.norm(self.normal, axis=1, keepdims=True), 1e-300)
+        force = self.viscous - normals * (self.viscous * normals).sum(axis=1, keepdims=True)
+        area = self.shares.by_node(self.area * walls)
+        return self.shares.by_node(force * walls[:, None]) / np.maximum(area, 1e-300)[:, None]
