@@ -1,11 +1,12 @@
 """Polygons, as cells in 2D or as faces in 3D. All but triangles and convex quadrilaterals are split about a centre."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, vstack
 
 from parsolve.core.arrays import Floats, Longs, Mask, offsets, ranges
 from parsolve.core.errors import InputError
@@ -91,6 +92,12 @@ class Parts(NamedTuple):
         """The elements of the chosen parents."""
         return self.elements[chosen[self.parents]]
 
+    def grouped(self, labels: Longs, count: int) -> list["Parts"]:
+        """The parts for each label below `count`, where each parent has one."""
+        order = np.argsort(own := labels[self.parents], kind="stable")
+        starts = np.searchsorted(own[order], np.arange(count + 1))
+        return [Parts(self.elements[order[a:b]], self.parents[order[a:b]]) for a, b in pairwise(starts)]
+
 
 def add_polygons(mesh: RawMesh, polygons: Rings) -> Parts:
     """Add polygons as triangles and quadrilaterals. The mesh's point fields are extended to the new points."""
@@ -111,14 +118,19 @@ class Tiling:
         points, quads = padded(mesh.points), np.flatnonzero(self.sizes == 4)
         for batch in batches(quads):
             self.whole[batch] = _are_convex(points, polygons.table(batch, 4))
-        split = np.flatnonzero(~self.whole & (self.sizes > 0))
         self.centres = np.full(len(self.sizes), -1)
-        if len(split):
-            rings = polygons.take(split)
-            _, firsts, which = np.unique(rings.sums(scramble(rings.nodes)), return_index=True, return_inverse=True)
-            order = np.argsort(firsts)  # new points lie near those before them, as the polygons do
-            added = add_points(mesh, _centres(points, rings.take(firsts[order])))
-            self.centres[split] = added[np.argsort(order)[which]]
+        self.split(mesh, np.flatnonzero(~self.whole & (self.sizes > 0)))
+
+    def split(self, mesh: RawMesh, chosen: Longs) -> None:
+        """Make these polygons fans of triangles about their centres."""
+        if not len(chosen):
+            return
+        rings, points = self.polygons.take(chosen), padded(mesh.points)
+        _, firsts, which = np.unique(rings.sums(scramble(rings.nodes)), return_index=True, return_inverse=True)
+        order = np.argsort(firsts)  # new points lie near those before them, as the polygons do
+        weights = [_centres(points, rings.take(batch)) for batch in batches(firsts[order])]
+        self.centres[chosen] = add_points(mesh, vstack(weights, format="csr"))[np.argsort(order)[which]]
+        self.whole[chosen] = False
 
     def tiles(self, chosen: Longs) -> Iterator[tuple[Longs, Longs]]:
         """The triangles and then the quadrilaterals of some polygons, each with its place in `chosen`."""
@@ -176,10 +188,14 @@ def _are_convex(points: Floats, quads: Longs) -> Mask:
 
 def _centres(points: Floats, rings: Rings) -> csr_matrix:
     """For each polygon, the weights of its nodes that give a point from which all of it is seen."""
-    owners, here, after = rings.owners(), points[rings.nodes], points[rings.following()]
+    owners, following, shape = rings.owners(), rings.following(), (len(rings.sizes), len(points))
+    here, after = points[rings.nodes], points[following]
     with np.errstate(all="ignore"):
-        first = points[rings.nodes[rings.starts[:-1]]][owners]
-        normals = rings.sums(np.cross(here - first, after - first))
-        outwards = np.cross(after - here, normals[owners])
-    weights = csr_matrix((1 / rings.sizes[owners], (owners, rings.nodes)), (len(rings.sizes), len(points)))
+        means = (rings.sums(here) / rings.sizes[:, None])[owners]
+        spans = np.cross(here - means, after - means)
+        outwards = np.cross(after - here, rings.sums(spans)[owners])
+        areas = np.sqrt(np.einsum("ea,ea->e", spans, spans)) + np.finfo(float).tiny
+        shares = areas / rings.sums(areas)[owners] / 3  # each triangle about the mean has a centroid of three points
+    weights = csr_matrix((shares + 1 / (3 * rings.sizes[owners]), rings.nodes, rings.starts), shape)
+    weights += csr_matrix((shares, following, rings.starts), shape)
     return centre_weights(points, weights, owners, here, outwards, flat=True)

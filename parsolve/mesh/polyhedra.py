@@ -3,12 +3,13 @@
 A split cell gains a point at its centre, and has a pyramid on each quadrilateral and a tetrahedron on each triangle.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
-from parsolve.core.arrays import Floats, Longs, Mask, as_ints, format_point, offsets, ranges
+from parsolve.core.arrays import Floats, Longs, Mask, as_ints, format_point
 from parsolve.core.errors import InputError
 from parsolve.mesh import _topology
 from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, TETRA, WEDGE, CellKind
@@ -16,6 +17,8 @@ from parsolve.mesh.centres import add_points, centre_weights
 from parsolve.mesh.labels import scramble
 from parsolve.mesh.polygons import Parts, Rings, Tiling, batches
 from parsolve.mesh.raw import RawMesh
+
+STRAIGHT = 0.01  # of a pyramid's mean Jacobian: by so much it may be negative at a straight corner of its base
 
 
 class Sides(NamedTuple):
@@ -42,42 +45,49 @@ def add_polyhedra(mesh: RawMesh, faces: Rings, sides: Sides, facets: Longs | Non
     tiling = Tiling(mesh, faces)
     order = np.argsort(sides.cells, kind="stable")
     order = order[tiling.sizes[sides.faces[order]] > 0]
-    cells, listed = sides.cells[order], sides.faces[order]
-    starts = np.flatnonzero(np.diff(cells, prepend=-1, append=-2)) if len(cells) else np.zeros(1, np.int64)
-    numbers = cells[starts[:-1]]
-    parts, rest = _add_ordinary(mesh, tiling, Rings(listed, starts))
-    if len(rest):
-        counts = np.diff(starts)[rest]
-        chosen = ranges(starts[rest], counts)
-        flipped = np.zeros(len(chosen), bool) if sides.flipped is None else sides.flipped[order[chosen]]
-        split = _add_split(mesh, tiling, Rings(listed[chosen], offsets(counts, np.int64)), flipped)
-        parts.append(Parts(split.elements, rest[split.parents]))
-        mesh.notes.append(f"{len(rest):,} polyhedra are split into {len(split.elements):,} tetrahedra and pyramids")
+    numbers = sides.cells[order]
+    starts = np.flatnonzero(np.diff(numbers, prepend=-1, append=-2)) if len(order) else np.zeros(1, np.int64)
+    cells = Rings(sides.faces[order], starts)
+    flipped = np.zeros(len(order), bool) if sides.flipped is None else sides.flipped[order]
+    hashes = scramble(faces.sums(scramble(np.arange(len(mesh.points)))[faces.nodes]))
+    ordinary = list(_ordinary(mesh, tiling, cells, hashes))
+    whole = np.zeros(len(starts) - 1, bool)
+    for _, found, _ in ordinary:
+        whole[found] = True
+    centres = _add_centres(mesh, tiling, Rings(flipped, starts), cells, hashes, np.flatnonzero(~whole))
+    parts = []
+    for kind, found, nodes in ordinary:
+        kept = centres[found] < 0
+        parts.append(Parts(mesh.add(kind, nodes[kept]), found[kept]))
+    if len(split := np.flatnonzero(centres >= 0)):
+        before, some = mesh.size, cells.take(split)
+        owners = split[some.owners()]
+        for kind, (bases, places) in zip((TETRA, PYRAMID), tiling.tiles(some.nodes), strict=True):
+            nodes = np.column_stack([as_ints(bases), as_ints(centres[owners[places]])])
+            parts.append(Parts(mesh.add(kind, nodes), owners[places]))
+        mesh.notes.append(f"{len(split):,} polyhedra are split into {mesh.size - before:,} tetrahedra and pyramids")
     elements, parents = Parts.joined(parts)
-    return Parts(elements, numbers[parents]), tiling.add(mesh, np.empty(0, np.int64) if facets is None else facets)
+    facets = np.empty(0, np.int64) if facets is None else facets
+    return Parts(elements, numbers[starts[parents]]), tiling.add(mesh, facets)
 
 
-def _add_ordinary(mesh: RawMesh, tiling: Tiling, cells: Rings) -> tuple[list[Parts], Longs]:
-    """Add the cells that are of a kind, and not twisted. `cells` lists their faces. Returns the others too."""
+def _ordinary(mesh: RawMesh, tiling: Tiling, cells: Rings, hashes: Longs) -> Iterator[tuple[CellKind, Longs, Longs]]:
+    """Each kind with its cells that are not twisted, and their nodes. `cells` lists faces, and `hashes` names them."""
     counts, sizes = cells.sizes, (tiling.sizes * tiling.whole)[cells.nodes]
-    corners, broken = cells.sums(sizes), cells.sums(sizes == 0)
-    points, hashes = np.ascontiguousarray(mesh.points, float), scramble(np.arange(len(mesh.points)))
-    face_hashes = scramble(tiling.polygons.sums(hashes[tiling.polygons.nodes]))
-    parts, left = [], np.ones(len(counts), bool)
+    corners = cells.sums(sizes) * ~cells.sums(sizes == 0)
+    points, node_hashes = np.ascontiguousarray(mesh.points, float), scramble(np.arange(len(mesh.points)))
     for kind in (TETRA, HEXAHEDRON, WEDGE, PYRAMID):
         found, tables = [], []
         for batch in batches(np.flatnonzero((counts == len(kind.faces)) & (corners == sum(map(len, kind.faces))))):
             faces = cells.table(batch, len(kind.faces))
             nodes = _corners(kind, tiling, faces)
-            own = hashes[nodes.T]
+            own = node_hashes[nodes.T]
             rebuilt = sum(scramble(own[list(face)].sum(axis=0)) for face in kind.faces)
-            good = (rebuilt == face_hashes[faces].sum(axis=1)) & ~broken[batch] & _untwisted(points, kind, nodes)
+            good = (rebuilt == hashes[faces].sum(axis=1)) & _untwisted(points, kind, nodes)
             found.append(batch[good])
             tables.append(nodes[good])
         if found:
-            parts.append(Parts(mesh.add(kind, np.concatenate(tables)), np.concatenate(found)))
-            left[parts[-1].parents] = False
-    return parts, np.flatnonzero(left)
+            yield kind, np.concatenate(found), np.concatenate(tables)
 
 
 def _corners(kind: CellKind, tiling: Tiling, faces: Longs) -> Longs:
@@ -100,21 +110,39 @@ def _untwisted(points: Floats, kind: CellKind, nodes: Longs) -> Mask:
     return _topology.orientations(points, nodes, kind.shape(samples)[1]) != 0
 
 
-def _add_split(mesh: RawMesh, tiling: Tiling, cells: Rings, flipped: Mask) -> Parts:
-    """Add the cells as cones from their centres. `cells` lists their faces, and `flipped` goes with that list."""
-    points, weights = np.asarray(mesh.points, float), []
-    for batch in batches(np.arange(len(cells.sizes))):
-        some = cells.take(batch)
-        weights.append(_cell_centres(points, tiling, some, flipped[cells.starts[batch[0]] :][: len(some.nodes)]))
-    centres, owners, parts = add_points(mesh, vstack(weights, format="csr")), cells.owners(), []
-    for kind, (bases, places) in zip((TETRA, PYRAMID), tiling.tiles(cells.nodes), strict=True):
-        nodes = np.column_stack([as_ints(bases), as_ints(centres[owners[places]])])
-        parts.append(Parts(mesh.add(kind, nodes), owners[places]))
-    return Parts.joined(parts)
+def _add_centres(mesh: RawMesh, tiling: Tiling, flipped: Rings, cells: Rings, hashes: Longs, pending: Longs) -> Longs:
+    """For each cell the new point that it is split about, or -1.
+
+    Where no point sees all of a cell, its warped quadrilaterals are split too, and then so are the cells beyond them.
+    """
+    rows, weights, count = np.full(len(cells.sizes), -1), list[csr_matrix](), 0
+    while len(pending):
+        points, blind = np.asarray(mesh.points, float), []
+        rows[pending] = count + np.arange(len(pending))
+        count += len(pending)
+        for batch in batches(pending):
+            found, hidden = _cell_centres(points, tiling, cells.take(batch), flipped.take(batch).nodes)
+            weights.append(found)
+            blind.append(batch[hidden])
+        stuck = cells.take(np.concatenate(blind))
+        quads = tiling.whole[stuck.nodes] & (tiling.sizes[stuck.nodes] == 4)
+        if (hopeless := ~stuck.sums(quads)).any():
+            place = format_point(points[tiling.polygons.take(stuck.take(np.flatnonzero(hopeless)[:1]).nodes).nodes][0])
+            raise InputError(f"the polyhedron at {place} is flat, or too concave to be split; mesh that region again")
+        if not quads.any():
+            break
+        changed = np.isin(hashes, hashes[stuck.nodes[quads]])
+        tiling.split(mesh, np.flatnonzero(changed))
+        pending = np.flatnonzero(cells.sums(changed[cells.nodes]))
+    if count:
+        for part in weights:
+            part.resize(part.shape[0], len(mesh.points))
+        rows[rows >= 0] = add_points(mesh, vstack(weights, format="csr")[rows[rows >= 0]])
+    return rows
 
 
-def _cell_centres(points: Floats, tiling: Tiling, cells: Rings, flipped: Mask) -> csr_matrix:
-    """For each cell, the weights of a point that sees all its faces from within: if it can, its surface's centroid."""
+def _cell_centres(points: Floats, tiling: Tiling, cells: Rings, flipped: Mask) -> tuple[csr_matrix, Mask]:
+    """For each cell the weights of a point that sees all of its faces from within, and whether none was found."""
     (triangles, places), (quads, quad_places) = tiling.tiles(cells.nodes)
     corners = np.concatenate([triangles, *(np.roll(quads, turn, axis=1)[:, :3] for turn in range(4))])
     sides = np.concatenate([places, *[quad_places] * 4])  # a quadrilateral counts by the triangle at each corner
@@ -133,10 +161,9 @@ def _cell_centres(points: Floats, tiling: Tiling, cells: Rings, flipped: Mask) -
     weights = centre_weights(points, weights, owners, first, outwards)
     with np.errstate(all="ignore"):
         cones = np.einsum("sa,sa->s", first - (weights @ points)[owners], outwards)
-    if (hidden := ~(cones[: len(triangles)] > 0)).any():
-        place = format_point(centres[owners[hidden.argmax()]])
-        raise InputError(f"the polyhedron at {place} is flat, or too concave to be split; mesh that region again")
-    return weights
+    at_corners = cones[len(triangles) :].reshape(4, -1)
+    at_corners += STRAIGHT * at_corners.mean(axis=0)
+    return weights, np.bincount(owners[~(cones > 0)], minlength=count) > 0
 
 
 def _outward_signs(faces: Rings, cells: Rings, flipped: Mask, cones: Floats, centres: Floats) -> Longs:
