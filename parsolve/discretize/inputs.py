@@ -26,6 +26,7 @@ from parsolve.fem.coefficients import CellData, Coefficient, FormulaWind, NodalD
 from parsolve.fem.transfer import Donor, cell_centres, transfer
 from parsolve.mesh.formats import files_behind, read_mesh
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.slab import flattened, is_slab
 
 
 def given_wind(case: Case, scope: Scope, mesh: Mesh) -> Wind | None:
@@ -50,6 +51,12 @@ def input_files(case: Case) -> list[Path]:
     for *_, reference in _references(case.transport):
         files += files_behind(mesh_path(reference.file), tags="") if reference.file else []
     return files
+
+
+def is_planar(case: Case) -> bool:
+    """Whether the case's probes or its velocity have two components."""
+    velocity = case.transport.velocity if case.transport else None
+    return any(isinstance(vector, list) and len(vector) == 2 for vector in (velocity, *case.output.probes))
 
 
 def _parts(section: Transport, name: str) -> list[tuple[str, Any]]:
@@ -142,13 +149,11 @@ class Inputs:
         assert reference.file
         if reference.file not in self.donors:
             try:
-                self.donors[reference.file] = Donor(read_mesh(mesh_path(reference.file), tags=""))
+                self.donors[reference.file] = Donor(_read_donor(reference.file, dimension))
             except InputError as error:
                 raise InputError(f"{self.origin}{key}: {error}") from None
-        other, key = self.donors[reference.file].mesh, f"{key}: {reference.file}"
-        if other.dimension != dimension:
-            raise InputError(f"{self.origin}{key}: its mesh is {other.dimension}D, and the case's is {dimension}D")
-        return *self._choose(name, key, reference.field, other), other.cell_count
+        other = self.donors[reference.file].mesh
+        return *self._choose(name, f"{key}: {reference.file}", reference.field, other), other.cell_count
 
     def _choose(self, name: str, key: str, wanted: str, mesh: Mesh) -> tuple[str, bool]:
         """The field's own name, and whether it is nodal. Of two with one name, the nodal one is taken."""
@@ -189,6 +194,17 @@ class Inputs:
                     f"{place}; it holds NaN, infinity or no value there"
                 )
         (mesh.fields if nodal else mesh.cell_fields)[key] = values
+
+
+def _read_donor(file: str, dimension: int) -> Mesh:
+    """The mesh of another file, with the case's dimension."""
+    mesh = read_mesh(mesh_path(file), tags="")
+    if mesh.dimension > dimension and is_slab(mesh):
+        return flattened(mesh)
+    if mesh.dimension != dimension:
+        advice = "; only a mesh one cell thick serves a 2D case" if dimension == 2 else ""
+        raise InputError(f"{file}: its mesh is {mesh.dimension}D, and the case's is {dimension}D{advice}")
+    return mesh
 
 
 def _used(mesh: Mesh, name: str, number: int, nodal: bool) -> Mask:

@@ -16,7 +16,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch, agreed
 from parsolve.core.progress import Progress
 from parsolve.discretize.boundaries import check_names
-from parsolve.discretize.inputs import Inputs, given_wind
+from parsolve.discretize.inputs import Inputs, given_wind, is_planar
 from parsolve.discretize.methods import discretise
 from parsolve.discretize.protocol import Discretisation, TransportProblem, count_unknowns
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
@@ -56,7 +56,7 @@ class Problem:
         self.case, self.comm, self.progress = case, comm, progress
         self.scope = scope = Scope(case.parameters, case.origin)
         progress.phase("building the mesh" if case.mesh.box else f"reading {mesh_path(case.mesh.file or '').name}")
-        self.mesh = coarse_mesh(comm, case.mesh)
+        self.mesh = coarse_mesh(comm, case.mesh, planar=is_planar(case))
         inputs = Inputs(case, self.mesh, progress)
         for name, section in (("flow", case.flow), ("transport", case.transport)):
             check_names(self.mesh, section.boundary if section else {}, f"{scope.origin}{name}.boundary")

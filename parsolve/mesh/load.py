@@ -15,13 +15,17 @@ from parsolve.mesh.defects import find_defects
 from parsolve.mesh.distribute import distribute
 from parsolve.mesh.formats import read_mesh
 from parsolve.mesh.mesh import MAX_CELLS_PER_RANK, Mesh
+from parsolve.mesh.slab import flattened, is_slab
 
 BYTES_PER_CELL = 100  # less than any run needs
 SMALL_BOX = 20_000  # cells, up to which METIS is quick, and balances better than whole grid lines can
 
 
-def coarse_mesh(comm: MPI.Comm, section: MeshSection) -> Mesh:
-    """The distributed mesh before refinement, which is known to fit. Collective."""
+def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, planar: bool = False) -> Mesh:
+    """The distributed mesh before refinement, which is known to fit. Collective.
+
+    `planar` says that the case is stated in 2D, so that a file one cell thick is taken as 2D.
+    """
     machines, room = len(set(comm.allgather(MPI.Get_processor_name()))), machine_memory() // BYTES_PER_CELL
 
     def check_refined(cells: int, dimension: int) -> None:
@@ -34,11 +38,13 @@ def coarse_mesh(comm: MPI.Comm, section: MeshSection) -> Mesh:
 
     def from_file() -> Mesh:
         mesh = read_mesh(path := mesh_path(section.file or ""), tags=section.tags, merge=section.merge or False)
-        check_refined(mesh.cell_count, mesh.dimension)
         try:
+            if mesh.dimension == 3 and (section.dimension == 2 or (planar and is_slab(mesh))):
+                mesh = flattened(mesh)
             find_defects(mesh, merged=section.merge)
         except InputError as error:
             raise InputError(plain_text(f"{path}: {error}")) from None
+        check_refined(mesh.cell_count, mesh.dimension)
         return mesh
 
     if not (box := section.box):
