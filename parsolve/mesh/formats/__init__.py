@@ -1,5 +1,6 @@
 """Mesh files. A format has a reader here where meshio loses its names or misreads it."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ from parsolve.core.arrays import format_point
 from parsolve.core.errors import InputError
 from parsolve.core.files import read_bytes
 from parsolve.core.text import plain_text
+from parsolve.mesh.formats.compressed import decompressed
 from parsolve.mesh.formats.text import truncated
 from parsolve.mesh.matching import Matcher, padded
 from parsolve.mesh.merge import merge_nodes
@@ -29,6 +31,7 @@ _FORMATS = {
     "vtu": ((".vtu",), rb"(?s).{0,200}<VTKFile"),
     "medit": ((".mesh",), rb"\s*MeshVersionFormatted"),
     "abaqus": ((".inp",), rb"(?!)"),
+    "openfoam": ((".foam", ".openfoam"), rb"(?s)(?:\s|//[^\n]*|/\*.*?\*/)*+FoamFile\s*\{"),
 }
 
 
@@ -75,24 +78,37 @@ def files_behind(path: Path, *, tags: str | None = None) -> list[Path]:
             from parsolve.mesh.formats.abaqus_cards import cards
 
             cards(data, path, files)
+        elif _is_foam_case(path) or (path.parent / "constant").is_dir() or (path.parent.parent / "constant").is_dir():
+            from parsolve.mesh.formats.openfoam import case_files
+
+            files += case_files(path)
     return files
 
 
 def _format(path: Path, data: bytes = b"") -> str | None:
-    suffix = re.sub(r"(-s\d+|\.\d+\.\d+)$", "", path.name.lower())  # as Exodus numbers its steps and its pieces
+    suffix = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
+    suffix = re.sub(r"(-s\d+|\.\d+\.\d+)$", "", suffix)  # as Exodus numbers its steps and its pieces
     by_suffix = (name for name, (suffixes, _) in _FORMATS.items() if suffix.endswith(suffixes))
     by_start = (name for name, (_, start) in _FORMATS.items() if re.match(start, data[:4096]))
     return next(by_start, None) or next(by_suffix, None)
 
 
 def _read(path: Path) -> RawMesh:
-    data = read_bytes(path)
-    with _blaming(path):
-        if not data or data.isspace():
+    stored = b"" if (is_case := _is_foam_case(path)) else read_bytes(path)
+    with _blaming(path), np.errstate(all="ignore"):  # what is not finite is refused later
+        data = decompressed(stored)
+        if not is_case and (not data or data.isspace()):
             raise InputError("the file is empty")
-        if name := _format(path, data):
+        if data.startswith(b"PK\3\4") or data[257:263] in (b"ustar ", b"ustar\0"):
+            raise InputError("it is an archive; unpack it, and name the mesh file or the case in it")
+        if name := "openfoam" if is_case else _format(path, data):
             return getattr(import_module(f"{__name__}.{name}"), f"read_{name}")(data, path)
-        return import_module(f"{__name__}.others").read_with_meshio(data, path)
+        return import_module(f"{__name__}.others").read_with_meshio(stored, path)
+
+
+def _is_foam_case(path: Path) -> bool:
+    """A folder, or the empty file that stands for one."""
+    return os.path.isdir(path) or (_format(path) == "openfoam" and os.path.isfile(path))
 
 
 def _facet_files(path: Path) -> list[Path]:

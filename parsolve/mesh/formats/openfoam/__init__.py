@@ -1,0 +1,91 @@
+"""OpenFOAM cases: the polyMesh with its patches and cell zones, and the fields of one time."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parsolve.core.arrays import Longs
+from parsolve.core.errors import InputError
+from parsolve.mesh.formats.openfoam.fields import Patch, add_fields
+from parsolve.mesh.formats.openfoam.layout import MESH_FILES, Layout, locate
+from parsolve.mesh.formats.openfoam.syntax import FoamFile, word
+from parsolve.mesh.formats.text import integers, truncated
+from parsolve.mesh.polygons import Parts
+from parsolve.mesh.polyhedra import Sides, add_polyhedra
+from parsolve.mesh.raw import Group, RawMesh
+
+
+def read_openfoam(_: bytes, path: Path) -> RawMesh:
+    layout = locate(path)
+    mesh = RawMesh(_read(layout, "points", FoamFile.array, "vector"), strict=True)
+    faces = _read(layout, "faces", FoamFile.faces)
+    owners, neighbours = (_read(layout, name, FoamFile.array, "label") for name in ("owner", "neighbour"))
+    inner = int(np.count_nonzero(neighbours >= 0))  # old versions list -1 for each outer face
+    if not inner < len(owners) <= len(faces.sizes):
+        raise truncated(f"it has {len(faces.sizes)} faces, {len(owners)} owners and {inner} neighbours")
+    cells = np.concatenate([owners, neighbours[:inner]])
+    if not 0 <= cells.min() <= cells.max() < len(owners) or not np.bincount(cells).all():
+        raise truncated("the owners and neighbours of its faces do not number the cells from 0 without a gap")
+    listed = _patches(layout, inner, len(owners))
+    sides = Sides(cells, np.r_[: len(owners), :inner], np.arange(len(cells)) >= len(owners))
+    parts, facets = add_polyhedra(mesh, faces, sides, np.arange(inner, len(owners)))
+
+    patches = []
+    outer = np.full(len(owners) - inner, len(listed))
+    for number, (*_, start, size) in enumerate(listed):
+        outer[start - inner : start - inner + size] = number
+    for (name, entries, start, size), own in zip(listed, facets.grouped(outer, len(listed)), strict=True):
+        own = Parts(own.elements, own.parents - (start - inner))
+        patches.append(Patch(name, entries, own, owners[start : start + size]))
+        mesh.groups.append(Group(name, None, own.elements))
+    if paired := [patch.name for patch in patches if "cyclic" in patch.kind.lower()]:
+        mesh.note_periodic(f"the cyclic patches {', '.join(paired)}")
+    count = int(cells.max()) + 1
+    for name, members in _zones(layout, count):
+        mesh.groups.append(Group(name, None, parts.of(np.bincount(members, minlength=count) > 0)))
+    add_fields(mesh, layout, parts, patches)
+    return mesh
+
+
+def case_files(path: Path) -> list[Path]:
+    """The files that `read_openfoam` reads."""
+    layout = locate(path)
+    return [*filter(None, map(layout.mesh_file, MESH_FILES)), *layout.field_files()]
+
+
+def _read(layout: Layout, name: str, method: Any, *arguments: str) -> Any:
+    if not (path := layout.mesh_file(name)):
+        raise InputError(f"its polyMesh folder has no file '{name}'; run the mesher again")
+    with layout.reading(path) as file:
+        return method(file, *arguments)
+
+
+def _patches(layout: Layout, inner: int, total: int) -> list[tuple[str, dict[str, Any], int, int]]:
+    """Each patch's name, entries, first face and number of faces."""
+    found, end = [], inner
+    for name, entries in _read(layout, "boundary", FoamFile.named_dictionaries):
+        kind, start, size = (word(entries, key) for key in ("type", "startFace", "nFaces"))
+        if kind.startswith("processor"):
+            raise InputError("it is one piece of a decomposed case; run reconstructPar, and name the whole case")
+        if kind == "overset":
+            raise InputError(f"its patch {name} is overset, and meshes that overlap are not supported")
+        if not (start.isdigit() and size.isdigit()) or (int(size) and int(start) != end):
+            raise truncated(f"the patch {name} does not start at face {end}, where the one before it ends")
+        found.append((name, entries, end, int(size)))
+        end += int(size)
+    if end != total:
+        raise truncated(f"its patches end at face {end}, and it has {total}")
+    return found
+
+
+def _zones(layout: Layout, count: int) -> list[tuple[str, Longs]]:
+    def read(file: FoamFile) -> list[tuple[str, Longs]]:
+        lists = [(name, entries.get("cellLabels") or [None]) for name, entries in file.named_dictionaries()]
+        zones = [(name, integers(np.array([] if items[-1] == "0" else items[-1], float))) for name, items in lists]
+        for name, members in zones:
+            if not 0 <= members.min(initial=0) <= members.max(initial=0) < count:
+                raise truncated(f"the zone {name} has a cell that is not among the {count} of the mesh")
+        return zones
+
+    return _read(layout, "cellZones", read) if layout.mesh_file("cellZones") else []
