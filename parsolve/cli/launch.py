@@ -13,6 +13,7 @@ from typing import Any
 
 from parsolve.cli.arguments import parse, split
 from parsolve.cli.console import Console, ignore_closed_pipes
+from parsolve.cli.library_warnings import as_one_warning
 from parsolve.core.errors import PETSC_OUT_OF_MEMORY, InputError
 from parsolve.core.files import read_bytes
 
@@ -37,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if warning := _launch_warning(comm, arguments.command):
                 print(f"parsolve: warning: {warning}", file=sys.stderr)
             _start_petsc(petsc)
-        status = import_module(f"parsolve.cli.{arguments.command}").run(arguments, comm)
+        with as_one_warning(comm):
+            status = import_module(f"parsolve.cli.{arguments.command}").run(arguments, comm)
     except SystemExit:  # help, or the version
         Console(comm).say(printed.getvalue(), end="")
         status = 0

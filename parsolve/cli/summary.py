@@ -48,6 +48,8 @@ def _summary(report: Mapping[str, Any]) -> Rows:
         steps = f"{flow['iterations']:,} steps, " * (flow["model"] != "potential")
         cost = f"{flow['linear_iterations']:,} linear iterations, {sum(flow['seconds'].values()):.3g} s"
         yield "flow", f"{flow['model']}, {steps}{cost}"
+        if "error_estimate" in flow:
+            yield "flow's error estimate", f"{flow['error_estimate']:.1e} of the range"
         for name, force in list(flow["forces"].items())[:MAX_LISTED]:
             drag, lift = flow["coefficients"][name].values()
             yield f"force on {plain_text(name)}", f"{format_point(force)}; drag coefficient {drag:.5g}, lift {lift:.5g}"
@@ -65,6 +67,7 @@ def _summary(report: Mapping[str, Any]) -> Rows:
         if "nonlinear_iterations" in system:
             yield "flux correction", f"{system['nonlinear_iterations']:,} Newton steps"
         yield "true residual", f"{system['residual']:.2e}" + (" (not converged)" if "failure" in system else "")
+        yield "error estimate", f"{system['error_estimate']:.1e} of the range"
         yield "times", ", ".join(f"{phase} {seconds:.3g} s" for phase, seconds in system["seconds"].items())
     if transport := report.get("transport"):
         yield "range of u", f"{transport['min']:.6g} to {transport['max']:.6g}"

@@ -129,6 +129,21 @@ def mark_failed(pc: PETSc.PC, failed: bool) -> None:
     _call("PCSetFailedReason", ctypes.c_void_p(pc.handle), _FACTOR_NUMERIC_ZEROPIVOT if failed else 0)
 
 
+def largest_in_rows(A: PETSc.Mat) -> Floats:
+    """The largest magnitude in each of the rank's rows."""
+    sizes = A.createVecLeft()
+    _call("MatGetRowMaxAbs", ctypes.c_void_p(A.handle), ctypes.c_void_p(sizes.handle), None)
+    found = abs(sizes.array_r)
+    sizes.destroy()
+    return found
+
+
+def factor_symbolically(factors: PETSc.Mat, A: PETSc.Mat) -> None:
+    """Have a package that orders the matrix itself, such as MUMPS, plan an LU factorisation. Collective."""
+    settings = (ctypes.c_double * 32)()  # a MatFactorInfo, with all at zero
+    _call("MatLUFactorSymbolic", ctypes.c_void_p(factors.handle), ctypes.c_void_p(A.handle), None, None, settings)
+
+
 def collect_garbage(comm: Any) -> None:
     """Destroy the objects that Python was the last to let go of, which petsc4py only sets aside. Collective."""
     PETSc.garbage_cleanup(comm)

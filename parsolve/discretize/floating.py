@@ -5,6 +5,7 @@ them do so exactly, and the solution of mean 0. It corrects with the regular mat
 every method and preconditioner serves as it is; the constant part of each correction is the imbalance that is left.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -18,32 +19,33 @@ from parsolve.core.arrays import Floats, Mask
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
-from parsolve.discretize.bounded.bounds import IDLE, Bounds
-from parsolve.discretize.conditions import equation_of
+from parsolve.discretize.balance import diffusivities
+from parsolve.discretize.bounded.bounds import IDLE
 from parsolve.discretize.protocol import Discretisation, Evolving, TransportProblem
 from parsolve.discretize.supg import ONE
-from parsolve.fem.coefficients import sample
 from parsolve.fem.fields import Field
-from parsolve.fem.samples import own_samples
+from parsolve.fem.integrals import volume
+from parsolve.linear.accuracy import Accuracy
 from parsolve.linear.composite import CompositeSolution
-from parsolve.linear.krylov import Krylov, Outcome
-from parsolve.linear.solver import LinearSolver, Solution
+from parsolve.linear.krylov import LIMIT_REACHED, Krylov, Outcome
+from parsolve.linear.solution import Solution
+from parsolve.linear.solver import LinearSolver
+from parsolve.linear.target import Gauge, Target
+from parsolve.linear.vectors import largest, norm, residual, scratch
 from parsolve.pc.hints import Hints
 
 GAIN = 1e-3  # of each correction: its tolerance, and the step's inertia over the slowest rate of diffusion
 MAX_CORRECTIONS = 40
+SLOW = 0.9  # a correction that leaves more than this share of the error is the last
 # Of the data's size: the imbalance that is worth a mention, and the most that is put down to the discretisation.
 IMBALANCE, MOST_IMBALANCE = 1e-4, 0.02
-HUGE = 2.0**200
+HUGE = 2.0**100
 
 
-def _diffusion_rate(problem: TransportProblem) -> float:
-    """The mean of the extreme diffusivities, geometrically, over the square of the domain's diameter. Collective."""
-    mesh, diffusivity, found = problem.mesh, equation_of(problem).diffusivity, Bounds()
-    for samples in own_samples(mesh):
-        found = found.hull(Bounds.of(sample(diffusivity, samples)))
-    (least, most), (lower, upper) = found.everywhere(mesh.comm), mesh.bounds()
-    return float(np.sqrt(max(least, 1e-6 * most) * most) / ((upper - lower) ** 2).sum())
+def _diffusion_rates(problem: TransportProblem) -> tuple[float, float]:
+    """The least diffusivity, and a mean of it and the greatest, over the square of the diameter. Collective."""
+    (least, most), area = diffusivities(problem), math.dist(*problem.mesh.bounds()) ** 2
+    return least / area, math.sqrt(max(least, 1e-6 * most)) * math.sqrt(most) / area
 
 
 class FloatingSystem(Discretisation):
@@ -54,7 +56,9 @@ class FloatingSystem(Discretisation):
     """
 
     def __init__(self, problem: TransportProblem, refusal: str, build: Callable[[TransportProblem], Evolving]) -> None:
-        self.comm, self.inertia = problem.mesh.comm, GAIN * _diffusion_rate(problem)
+        slowest, rate = _diffusion_rates(problem)
+        self.comm, self.inertia = problem.mesh.comm, GAIN * rate
+        self.lag = 1 + self.inertia / slowest if slowest else 1.0  # the most that an error exceeds its correction by
         self.asked_for_bounds, section = problem.section.bounded, structs.replace(problem.section, bounded=False)
         if not self.inertia:
             raise InputError(refusal)
@@ -62,6 +66,8 @@ class FloatingSystem(Discretisation):
         self.matrix, self.rhs, self.solver_defaults = inner.matrix, inner.rhs, inner.solver_defaults
         one = inner.approximate(ONE)
         self._shape, self.one, self.data = one.shape, one.ravel(), inner.rhs.array_r.copy()
+        # About the size of a state whose load is as large as the data.
+        self._reach = largest(inner.rhs) / self.inertia / volume(problem.mesh) or 1.0
         self.unit = self.times_mass(self.one)  # the load of a source of 1
         self.shift = -self.mean(self.data)  # which is right unless the flow crosses the boundary
         self.refusal, self.size = refusal, self.mean(abs(self.data) * np.sign(self.one))
@@ -98,9 +104,11 @@ class FloatingSystem(Discretisation):
 
     def times_mass(self, u: Floats) -> Floats:
         """From the load of a past state so large that the data vanish beside it. Overwrites `rhs`."""
-        self.inner.begin((HUGE * u).reshape(self._shape), unused := self.inner.rhs.duplicate())
-        unused.destroy()
-        return (self.inner.rhs.array_r - self.data) / (HUGE * self.inertia)
+        size = self.comm.allreduce(float(abs(u).max(initial=0)), MPI.MAX) or 1.0
+        factor = HUGE * self._reach
+        with scratch(self.rhs, 1) as (unused,):
+            self.inner.begin((u / size * factor).reshape(self._shape), unused)
+        return (self.rhs.array_r - self.data) / factor / self.inertia * size
 
     def mean(self, load: Floats) -> float:
         """Of the density that has this load."""
@@ -108,18 +116,20 @@ class FloatingSystem(Discretisation):
         return float(total / volume)
 
     def norm(self, values: Floats) -> float:
-        return float(np.sqrt(self.comm.allreduce(values @ values, MPI.SUM)))
+        with scratch(self.rhs, 1) as (vector,):
+            vector.array[:] = values
+            return norm(vector)
 
-    def solver(self, progress: Progress) -> "FloatingSolver":
-        return FloatingSolver(self, progress)
+    def solver(self, progress: Progress, gauge: Gauge) -> "FloatingSolver":
+        return FloatingSolver(self, progress, gauge)
 
 
 class FloatingSolver:
     """Stands in for the LinearSolver of a FloatingSystem. Every method is collective."""
 
-    def __init__(self, system: FloatingSystem, progress: Progress) -> None:
+    def __init__(self, system: FloatingSystem, progress: Progress, gauge: Gauge) -> None:
         self.system, self.progress = system, progress
-        self.linear = LinearSolver(system.matrix, progress, defaults=system.solver_defaults)
+        self.linear = LinearSolver(system.matrix, progress, defaults=system.solver_defaults, gauge=gauge)
 
     @property
     def krylov(self) -> Krylov:
@@ -159,24 +169,44 @@ class FloatingSolver:
     ) -> str | None:
         system, (rtol, atol, _, limit) = self.system, self.krylov.ksp.getTolerances()
         x.zeroEntries()
+        solution.accuracy, errors = Accuracy(math.inf), [math.inf]
         for corrections in range(MAX_CORRECTIONS + 1):
             b.array[:] = system.inertia * system.times_mass(x.array_r) + system.data + system.shift * system.unit
-            system.matrix.mult(x, r)
-            r.aypx(-1, b)
-            solution.residual, goal = r.norm() / b.norm(), max(rtol, atol / b.norm())
-            if solution.residual <= goal:
-                return None
+            solution.residual, goal = residual(system.matrix, b, x, r) / norm(b), max(rtol, atol / norm(b))
             self.linear.limit = limit - solution.iterations
-            if solution.attempts[-1].residual > 0.5 and corrections:
+            ended = self.linear.limit <= 0 or corrections == MAX_CORRECTIONS
+            if solution.residual <= goal:
+                solution.accuracy = accuracy = self._judge(b, x, change)
+                errors.append(accuracy.error)
+                if ended or not accuracy.enforced or accuracy.is_enough or errors[-1] > SLOW * errors[-2]:
+                    return None
+                solution.attempts[-1].iterations += self.linear.referee.iterations
+            elif solution.attempts[-1].residual > 0.5 and corrections:
                 return solution.attempts[-1].failure
-            if self.linear.limit <= 0 or corrections == MAX_CORRECTIONS:
+            elif ended:
                 break
-            self.krylov.ksp.setTolerances(rtol=max(GAIN, 0.5 * goal / solution.residual), atol=0)
-            solution.add(self.linear.solve(r, change))
-            level = system.mean(system.times_mass(change.array_r))
-            x.array[:] += change.array_r - level * system.one
-            system.shift -= system.inertia * level
-        return "the iteration limit was reached"
+            else:
+                with self.krylov.tolerances(rtol=max(GAIN, 0.5 * goal / solution.residual), atol=0):
+                    solution.add(self.linear.approximate(r, change))
+            system.shift -= system.inertia * self._centre(change)
+            x.axpy(1, change)
+        return LIMIT_REACHED
+
+    def _centre(self, change: PETSc.Vec) -> float:
+        """Take its mean out of a correction, and return that."""
+        system = self.system
+        level = system.mean(system.times_mass(change.array_r))
+        change.array[:] -= level * system.one
+        return level
+
+    def _judge(self, b: PETSc.Vec, x: PETSc.Vec, change: PETSc.Vec) -> Accuracy:
+        """The accuracy of `x`. Its next correction is left in `change`, whose constant part is no error."""
+        gauge = self.linear.gauge
+        found = self.linear.judge(b, x, Target(gauge, b), change)
+        change.axpy(-1, x)
+        (low, high), moved = gauge.extremes(change.array_r), largest(change)
+        error = self.system.lag * (high - low + max(found.error - moved, 0.0))
+        return Accuracy(error, found.span, enforced=self.linear.enforces)
 
     def destroy(self) -> None:
         self.linear.destroy()

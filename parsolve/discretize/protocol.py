@@ -14,7 +14,9 @@ from parsolve.core.errors import InputError
 from parsolve.core.progress import Progress
 from parsolve.fem.coefficients import Coefficient, Wind
 from parsolve.fem.fields import Field
-from parsolve.linear.solver import LinearSolver, Solver
+from parsolve.linear.solution import Solver
+from parsolve.linear.solver import LinearSolver
+from parsolve.linear.target import Gauge
 from parsolve.mesh.labels import Labels
 from parsolve.mesh.mesh import Mesh
 from parsolve.pc.hints import Hints
@@ -44,9 +46,9 @@ class Discretisation(Protocol):
     rhs: PETSc.Vec
     solver_defaults: Mapping[str, Any] = {}  # PETSc options that hold unless the user chooses a preconditioner
 
-    def solver(self, progress: Progress) -> Solver:
+    def solver(self, progress: Progress, gauge: Gauge) -> Solver:
         """A system that is not linear, or not regular, brings a solver of its own."""
-        return LinearSolver(self.matrix, progress, defaults=self.solver_defaults)
+        return LinearSolver(self.matrix, progress, defaults=self.solver_defaults, gauge=gauge)
 
     def used(self) -> Mask:
         """Which of the rank's unknowns are values of u. The others only pad a block, and are 0."""

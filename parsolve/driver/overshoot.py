@@ -9,6 +9,7 @@ from parsolve.discretize.inputs import coefficient_of
 from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.stages import Timeline
 from parsolve.driver.problem import Problem
+from parsolve.linear.accuracy import LARGE
 
 
 def warn_of_overshoot(problem: Problem) -> None:
@@ -17,6 +18,8 @@ def warn_of_overshoot(problem: Problem) -> None:
     section = case.transport
     assert section
     if section.bounded or not problem.converged or "source_shift" in report:
+        return
+    if report["error_estimate"] > LARGE:  # then the solver is at fault, and not the mesh
         return
     first, scopes, initial = TransportProblem(case, section, scope, problem.mesh, None), iter([scope]), None
     if time := problem.sections.get("time"):

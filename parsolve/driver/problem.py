@@ -15,6 +15,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch, agreed
 from parsolve.core.progress import Progress
+from parsolve.discretize.balance import gauge_of
 from parsolve.discretize.boundaries import check_names
 from parsolve.discretize.inputs import Inputs, given_wind, is_planar
 from parsolve.discretize.methods import discretise
@@ -25,8 +26,9 @@ from parsolve.fem.fields import Field
 from parsolve.fem.integrals import volume
 from parsolve.fem.probes import Probes
 from parsolve.flow.boundaries import FlowBoundaries
-from parsolve.linear.krylov import relative_residual
-from parsolve.linear.solver import SingularError
+from parsolve.linear.singular import SingularError
+from parsolve.linear.target import Gauge
+from parsolve.linear.vectors import relative_residual
 from parsolve.mesh.load import coarse_mesh
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.refine import refine
@@ -101,14 +103,20 @@ class Problem:
             with self.flow_run() as flow:
                 solve(flow)
 
+    def _steady(self) -> TransportProblem:
+        assert self.case.transport
+        return TransportProblem(self.case, self.case.transport, self.scope, self.mesh, self.wind, self.coarser)
+
+    def gauge(self, system: Discretisation, problem: TransportProblem | None = None) -> Gauge:
+        """What the errors of a system are measured against. By default it is that of the steady problem."""
+        return gauge_of(problem or self._steady(), system, self.sections["mesh"]["volume"])
+
     @contextmanager
     def transport_system(self, clock: Stopwatch | None = None) -> Iterator[Discretisation]:
         """The assembled system with its hints attached, destroyed when the block ends."""
-        assert self.case.transport
         self.progress.phase(f"assembling on {self.sections['mesh']['cells']:,} cells")
-        problem = TransportProblem(self.case, self.case.transport, self.scope, self.mesh, self.wind, self.coarser)
         with (clock or Stopwatch(self.comm))("assemble"):
-            system = discretise(problem)
+            system = discretise(self._steady())
         attach_lazily(system.matrix, cache(system.hints))
         try:
             yield system
@@ -134,12 +142,13 @@ class Problem:
             if self.wind and "velocity" not in self.nodal:
                 self.nodal["velocity"] = self.wind.at_nodes(mesh)
         with self.transport_system(clock) as system:
-            solver = system.solver(self.progress)
+            solver = system.solver(self.progress, self.gauge(system))
             x, krylov = system.rhs.duplicate(), solver.krylov
             unknowns = count_unknowns(system)
             self.progress.phase(f"solving for {unknowns:,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
             try:
                 solution = solver.solve(system.rhs, x)
+                solution.warn(self.progress)
                 field = system.field(x)
                 report = {"unknowns": unknowns, **solution.report()}
                 report["residual"] = relative_residual(system.matrix, system.rhs, x)

@@ -1,6 +1,7 @@
 """Transport from one time to the next, by the theta scheme."""
 
 from collections import Counter
+from dataclasses import asdict
 from functools import cache
 from typing import Any
 
@@ -18,8 +19,9 @@ from parsolve.driver.checkpoints import Checkpoints
 from parsolve.driver.problem import Problem
 from parsolve.fem.coefficients import Wind
 from parsolve.fem.fields import Field
-from parsolve.linear.krylov import relative_residual
-from parsolve.linear.solver import Solution, Solver
+from parsolve.linear.accuracy import StepErrors
+from parsolve.linear.solution import Solution, Solver
+from parsolve.linear.vectors import relative_residual
 from parsolve.output.checkpoint import Part
 from parsolve.pc.hints import attach_lazily
 
@@ -38,6 +40,7 @@ class Stepper:
         self.timeline, self.clock = Timeline(self.section, problem.scope), Stopwatch(problem.comm)
         self.time, self.residual, self.failure = 0.0, 0.0, ""
         self.counts = {"iterations": 0, "inner_iterations": 0, "setups": 0}
+        self.errors = StepErrors()
         self._seconds: Counter[str] = Counter(setup=0, solve=0)
         self._fallbacks: list[dict[str, Any]] = []
         self._solver: Solver | None = None
@@ -61,6 +64,7 @@ class Stepper:
         if numbers := checkpoints.numbers("transport"):
             self.state = self.system.restore(checkpoints.rows("transport"), checkpoints.labels)
             self.counts, self._fluxes, self.residual = numbers["counts"], numbers["fluxes"], numbers["residual"]
+            self.errors = StepErrors(**numbers.get("errors", {}))
         else:
             with agreed(problem.comm):
                 initial = coefficient_of(self._stage_problem(problem.scope, None, step), "initial")
@@ -81,6 +85,8 @@ class Stepper:
             if name in self.counts or name == "nonlinear_iterations":
                 self.counts[name] = self.counts.get(name, 0) + count
         self._fresh = False
+        if solution.accuracy:
+            self.errors.add(solution.accuracy)
         if not solution.converged:
             self.failure = f"{report['failure']}, in the step from t = {self.time:g}"
             return False
@@ -111,11 +117,12 @@ class Stepper:
         if matrix != self._matrix:
             self.destroy()
             self.system_wind = flow or self.wind(scope.time)
+            stage = self._stage_problem(scope, self.system_wind, step)
             with self.clock("assemble"):
-                self.system = system = build(self._stage_problem(scope, self.system_wind, step))
+                self.system = system = build(stage)
             self.x, self._matrix, self._fresh = system.rhs.duplicate(), matrix, True
             attach_lazily(system.matrix, cache(system.hints))
-            self._solver = system.solver(self.problem.progress)
+            self._solver = system.solver(self.problem.progress, self.problem.gauge(system, stage))
         elif data != self._data:
             with self.clock("assemble"):
                 self.system.reload(self._stage_problem(scope, self.system_wind, step))
@@ -146,6 +153,7 @@ class Stepper:
         if not self.failure:
             self.measure()
         numbers = {"counts": self.counts, "fluxes": self._fluxes, "residual": self.residual}
+        numbers["errors"] = asdict(self.errors)
         return Part(numbers, *self.system.save(self.state, checkpoints.labels))
 
     def describe(self) -> str:
@@ -154,13 +162,17 @@ class Stepper:
         return f"{count_unknowns(self.system):,} unknowns with {krylov.ksp.getType()} and {krylov.name}"
 
     def report(self) -> dict[str, Any]:
-        """Counts are sums over the steps, and the residual is the last step's."""
+        """Counts are sums over the steps, the residual is the last step's, and the error the worst step's."""
         assert self._solver
         self.measure()
+        accuracy = self.errors.overall()
+        if not self.failure:
+            accuracy.warn(self.problem.progress)
         return {
             "unknowns": count_unknowns(self.system),
             **self.counts,
             "residual": self.residual,
+            "error_estimate": accuracy.relative_error,
             "preconditioner": self._solver.krylov.name,
             "fluxes": self._final_fluxes(),
             "seconds": self.clock.seconds | dict(self._seconds),

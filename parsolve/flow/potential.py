@@ -21,7 +21,8 @@ from parsolve.fem.sparsity import nodal_rows
 from parsolve.flow.boundaries import NO_EXIT, FlowBoundaries
 from parsolve.flow.kutta import TrailingEdge, trailing_edges
 from parsolve.flow.model import PREFIX
-from parsolve.linear.solver import LinearSolver, Solution
+from parsolve.linear.solution import Solution
+from parsolve.linear.solver import LinearSolver
 from parsolve.mesh.mesh import Block, Mesh
 
 
@@ -86,6 +87,7 @@ class PotentialFlow:
                 prescribed = (outer * self.fixed)[: mesh.owned]
                 b, x = system.right_hand_side(load[: mesh.owned], prescribed), system.matrix.createVecRight()
                 solutions.append(solver.solve(b, x))
+                solutions[-1].warn(progress, "the potential", PREFIX)
                 fields.append(system.field(x, prescribed))
                 b.destroy()
                 x.destroy()
@@ -167,6 +169,7 @@ class PotentialFlow:
             "iterations": 1,
             "linear_iterations": linear["iterations"],
             "residual": max(solution.attempts[-1].residual for solution in solutions),
+            "error_estimate": max(solution.report()["error_estimate"] for solution in solutions),
             "preconditioner": linear["preconditioner"],
             "forces": forces,
             "seconds": seconds | linear["seconds"],

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from parsolve.linear.krylov import Outcome
-from parsolve.linear.solver import Solution
+from parsolve.linear.solution import Solution
 
 
 @dataclass
@@ -32,7 +32,7 @@ class CompositeSolution(Solution):
         return self.attempts[-1]
 
     def report(self) -> dict[str, Any]:
-        report = Solution(self.abandoned + self.attempts).report()
+        report = Solution(self.abandoned + self.attempts, self.accuracy).report()
         report.pop("failure", None)
         if fallback := report.pop("fallback", [])[: len(self.abandoned)]:
             report["fallback"] = fallback

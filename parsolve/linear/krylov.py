@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -13,22 +14,26 @@ from petsc4py import PETSc
 from parsolve.core.errors import PETSC_OUT_OF_MEMORY, BreakdownError, InputError, unknown
 from parsolve.core.parallel import Stopwatch, failing_alone
 from parsolve.core.petsc import error_text
+from parsolve.linear.direct import Analysis, FactorsTooLargeError, analyse
 from parsolve.linear.options import CLASSES, overridden, python_type
+from parsolve.linear.shell import matrix_free
+from parsolve.linear.traits import traits_of
+from parsolve.linear.vectors import is_ordinary, norm, relative_residual, scratch, shift_exponents
 from parsolve.pc.base import Preconditioner
 
 DEFAULT_PC = "flowmg"
 DEFAULT_RTOL = 1e-8
 MAX_RESTARTS = 3
+LIMIT_REACHED = "the iteration limit was reached"
 _RIGHT_PRECONDITIONED = {"gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres", "gcr", "tfqmr", "cgs"}
 _RIGHT_PRECONDITIONED |= {"bcgs", "bcgsl", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"}
 _TRUE_NORM_ON_THE_LEFT = {"cg", "cr", "fcg", "pipecg", "richardson", "chebyshev", "bicg"}
-_SCALAR_ONLY = ("gamg", "fieldsplit")  # preconditioners that refuse a BAIJ matrix
 _TYPES = {
     "KSP": ("Krylov method", ("gmres", "fgmres", "bcgs", "bcgsl", "cg", "richardson", "preonly")),
     "PC": ("preconditioner", (*CLASSES, "none", "jacobi", "sor", "ilu", "lu", "bjacobi", "asm", "gamg", "hypre")),
 }
 _REASONS = {
-    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "the iteration limit was reached",
+    PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: LIMIT_REACHED,
     PETSc.KSP.ConvergedReason.DIVERGED_DTOL: "the residual grew",
     PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: "the residual is not finite",
 }
@@ -72,15 +77,6 @@ def petsc_errors_as_input() -> Iterator[None]:
         raise InputError(f"PETSc refuses the solver options: {text}{advice}") from None
 
 
-def relative_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
-    r = b.duplicate()
-    A.mult(x, r)
-    r.axpy(-1, b)
-    residual = r.norm() / (b.norm() or 1.0)
-    r.destroy()
-    return residual
-
-
 def _default_options(prefix: str, preferred: Mapping[str, Any]) -> dict[str, Any]:
     """The preferred options that the database leaves open, with the prefix. None of them if it has another PC."""
     given, options = PETSc.Options().getAll(), {"pc_type": DEFAULT_PC, **preferred}
@@ -108,13 +104,6 @@ def _check_tolerances(database: PETSc.Options, prefix: str) -> None:
             raise InputError(f"-{prefix}{name} {value:g}: give a number that is not negative")
 
 
-def _petsc_iterates(kind: str, database: PETSc.Options) -> bool:
-    """Whether one of PETSc's own preconditioners has a Krylov method inside, and so is no fixed operator."""
-    inner = {"bjacobi": ["sub"], "asm": ["sub"], "gasm": ["sub"], "gamg": ["mg_levels", "mg_coarse"]}.get(kind, [])
-    methods = {database.getString(f"{name}_ksp_type", "preonly") for name in inner}
-    return kind == "ksp" or not methods <= {"preonly", "richardson", "chebyshev"}
-
-
 class Krylov:
     """A KSP with parsolve's defaults under the options database. Every method is collective."""
 
@@ -124,6 +113,7 @@ class Krylov:
         self.ksp = ksp = PETSc.KSP().create(A.comm)
         self.is_set_up = False
         self._scalar: PETSc.Mat | None = None
+        self._monitor: Callable[..., None] | None = None
         database = PETSc.Options(prefix or None)
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(A)
@@ -144,8 +134,8 @@ class Krylov:
                 ksp.setFromOptions()
                 self.context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
                 self.operator = self.context.operator if isinstance(self.context, Preconditioner) else None
-                self.nested = self.operator.nested if self.operator else _petsc_iterates(ksp.pc.getType(), database)
-                if self.nested and not database.hasName("ksp_type"):
+                self.traits = traits_of(ksp.pc, self.operator, database)
+                if self.traits.nested and not database.hasName("ksp_type"):
                     ksp.setType("fgmres")
                     ksp.setGMRESRestart(database.getInt("ksp_gmres_restart", 30))
             self.name = self._check(prefix)
@@ -157,11 +147,7 @@ class Krylov:
     def _check(self, prefix: str) -> str:
         """Returns the preconditioner's short name."""
         kind = self.ksp.pc.getType()
-        if (
-            kind in ("ilu", "icc")
-            and self.comm.size > 1
-            and not PETSc.Options().hasName(f"{prefix}pc_factor_mat_solver_type")
-        ):
+        if self.traits.serial and self.comm.size > 1 and self.ksp.pc.getFactorSolverType() in (None, "petsc"):
             raise InputError(
                 f"PETSc's {kind} runs on one rank only; use -{prefix}pc_type asm -{prefix}sub_pc_type {kind}"
             )
@@ -175,28 +161,52 @@ class Krylov:
 
     def renew(self, blocks: PETSc.Mat) -> None:
         """Have the next solve set the preconditioner up from this matrix, whose pattern stays the same."""
-        if self.name in _SCALAR_ONLY:
+        if not self.traits.takes_blocks:
             blocks = self._scalar = blocks.convert("aij", self._scalar or PETSc.Mat())
         self.ksp.setOperators(self.matrix, blocks)
 
+    @contextmanager
+    def tolerances(self, **values: float) -> Iterator[None]:
+        """Other values of `rtol`, `atol` or `max_it`, for the length of the block."""
+        before = self.ksp.getTolerances()
+        self.ksp.setTolerances(**values)
+        try:
+            yield
+        finally:
+            self.ksp.setTolerances(*before)
+
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, watcher: Watcher | None = None) -> Outcome:
         """Solve from zero. Where the method's own test passes too early, it goes on from there."""
+        size = norm(b)
+        if is_ordinary(size) or not 0 < size < math.inf:
+            return self._solve(b, x, size or 1.0, watcher)
+        # PETSc's norms would overflow or vanish.
+        power, atol = math.frexp(size)[1], self.ksp.getTolerances()[1]
+        with scratch(b, 1) as (scaled,), self.tolerances(atol=min(atol / size, 1.0) * math.frexp(size)[0]):
+            shift_exponents(b, -power, scaled)
+            outcome = self._solve(scaled, x, scaled.norm(), watcher)
+        shift_exponents(x, power, x)
+        if not norm(x) < math.inf:
+            x.zeroEntries()
+            outcome.residual, outcome.failure = 1.0, "the solution is too large for double precision"
+        return outcome
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, scale: float, watcher: Watcher | None) -> Outcome:
         ksp, outcome, clock, start = self.ksp, Outcome(self.name), Stopwatch(self.comm), time.perf_counter()
         rtol, atol, _, limit = ksp.getTolerances()
-        scale = b.norm() or 1.0
         inner = self.operator.inner_iterations if self.operator else 0
         x.zeroEntries()
 
-        def monitor(ksp: PETSc.KSP, count: int, norm: float) -> None:
-            outcome.history.append((time.perf_counter() - start, norm / scale))
-            if watcher and not outcome.stopped and (reason := watcher(outcome.iterations + count, norm / scale)):
+        def monitor(ksp: PETSc.KSP, count: int, size: float) -> None:
+            outcome.history.append((time.perf_counter() - start, size / scale))
+            if watcher and not outcome.stopped and (reason := watcher(outcome.iterations + count, size / scale)):
                 outcome.failure, outcome.stopped = reason, True
                 ksp.setTolerances(max_it=max(count, 1))
 
-        self._monitor: Callable[..., None] | None = monitor
+        self._monitor = monitor
         try:
-            with clock("setup"), overridden(self.defaults):
-                self._set_up()
+            with clock("setup"):
+                self.set_up()
             with clock("solve"), petsc_errors_as_input():
                 self._iterate(b, x, outcome, max(rtol, atol / scale), limit)
         except BreakdownError as error:
@@ -211,21 +221,31 @@ class Krylov:
         outcome.inner_iterations = self.operator.inner_iterations - inner if self.operator else 0
         return outcome
 
-    def _set_up(self) -> None:
+    @cached_property
+    def analysis(self) -> Analysis | None:
+        """What a direct solve will cost, if that is known. It must be asked for before the first set-up."""
+        if not self.traits.exact:
+            return None
+        with overridden(self.defaults), petsc_errors_as_input():
+            return analyse(self.ksp.pc)
+
+    def set_up(self) -> None:
+        """Build the preconditioner, unless it is up to date. Raises BreakdownError if the matrix allows none."""
         if not self.is_set_up:
             self.ksp.setMonitor(lambda *state: self._monitor and self._monitor(*state))
-            context = self.matrix.getPythonContext() if self.matrix.getType() == "python" else None
-            if context and hasattr(context, "assembled") and self.name not in ("substructuring", "none"):
-                self.ksp.setOperators(self.matrix, context.assembled())  # all others need entries
+            if self.traits.needs_entries and (context := matrix_free(self.matrix)):
+                self.ksp.setOperators(self.matrix, context.assembled())
         self.is_set_up = True
-        if self.name == "sor":  # PETSc would stop at the first sweep, on that rank alone
+        if self.analysis and not self.analysis.fits:
+            raise FactorsTooLargeError(self.analysis)
+        if self.traits.divides_by_diagonal:  # PETSc would stop at the first sweep, on that rank alone
             diagonal = self.ksp.getOperators()[1].getDiagonal()
             diagonal.abs()
             row, least = diagonal.min()
             diagonal.destroy()
             if not least:
                 raise BreakdownError(f"the diagonal entry of row {row} (counting from 0) is zero")
-        with petsc_errors_as_input():
+        with overridden(self.defaults), petsc_errors_as_input():
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         self._raise_breakdown()

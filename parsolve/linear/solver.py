@@ -1,27 +1,31 @@
 """A solver that does not give up: when its preconditioner fails, it moves to a stronger one and says so."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Graph
-from parsolve.core.errors import InputError
-from parsolve.core.petsc import create_matrix, local_rows
+from parsolve.core.errors import BreakdownError
+from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
-from parsolve.linear.krylov import Krylov, Outcome, relative_residual
-from parsolve.linear.options import overridden
+from parsolve.linear.accuracy import Accuracy
+from parsolve.linear.direct import FALLBACK_PREFIX, Analysis, direct_options
+from parsolve.linear.estimator import Estimator
+from parsolve.linear.krylov import LIMIT_REACHED, Krylov, Outcome, Watcher
+from parsolve.linear.patience import STALL_WINDOW, Budget, Patience
+from parsolve.linear.referee import Referee
+from parsolve.linear.refinement import Refinement
+from parsolve.linear.shell import matrix_free, with_entries
+from parsolve.linear.singular import ROUNDING, SingularError, is_singular, misses_random_load, regularised
+from parsolve.linear.solution import Solution
+from parsolve.linear.target import Gauge, Target
+from parsolve.linear.vectors import UNDERFLOW, norm, residual, scratch
 
-STALL_WINDOW = 60  # iterations in which the residual must fall by STALL_FACTOR
-STALL_FACTOR = 10
 DIRECT_FIRST = 50_000  # unknowns below which a direct solve is cheaper than another iterative attempt
-ROUNDING = 2e-15  # the relative error in an entry that a factorisation may bring
-UNDERFLOW = 1e-140  # a norm below this is about to lose its digits
+INCOMPLETE_COST = 3 * STALL_WINDOW  # of an attempt with ILU(2) that stalls, in iterations of the default
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "fcg", "richardson", "preonly")
-_PREFIX = "fallback_"
 _INCOMPLETE = {
     "ksp_gmres_restart": STALL_WINDOW,
     "pc_type": "asm",
@@ -29,217 +33,223 @@ _INCOMPLETE = {
     "sub_pc_factor_mat_ordering_type": "rcm",
     "sub_pc_factor_shift_type": "nonzero",
 }
+_ROUNDED = "rounding keeps the residual above the tolerance; the error estimate says how good the solution is"
 
 
-class SingularError(InputError):
-    pass
-
-
-def direct_options() -> dict[str, Any]:
-    """A pivoting LU inside flexible GMRES, which refines its answer."""
-    options: dict[str, Any] = {"ksp_type": "fgmres", "ksp_max_it": 20, "pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-    return options | {"pc_type": "redundant", "redundant_pc_factor_nonzeros_along_diagonal": ""}
-
-
-@dataclass
-class Solution:
-    """The outcome of each attempt in turn."""
-
-    attempts: list[Outcome]
-
-    @property
-    def converged(self) -> bool:
-        return self.attempts[-1].converged
-
-    def report(self) -> dict[str, Any]:
-        last = self.attempts[-1]
-        report: dict[str, Any] = {
-            "iterations": sum(attempt.iterations for attempt in self.attempts),
-            "inner_iterations": sum(attempt.inner_iterations for attempt in self.attempts),
-            "residual": last.residual,
-            "preconditioner": last.preconditioner,
-            "seconds": {phase: sum(attempt.seconds[phase] for attempt in self.attempts) for phase in last.seconds},
-        }
-        if len(self.attempts) > 1:
-            report["fallback"] = [
-                {"preconditioner": attempt.preconditioner, "iterations": attempt.iterations, "reason": attempt.failure}
-                for attempt in self.attempts[:-1]
-            ]
-        if last.failure:
-            report["failure"] = last.failure
-        return report
-
-
-class Solver(Protocol):
-    """What the driver asks of the solver of a system. Every method is collective."""
-
-    @property
-    def krylov(self) -> Krylov:
-        """The Krylov method in use."""
-
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        """From zero."""
-
-    def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        """One time step, from the guess in `x`."""
-
-    def destroy(self) -> None: ...
+def _left_to_us(prefix: str) -> bool:
+    """Whether the user has set neither a tolerance nor anything about the preconditioner."""
+    theirs = tuple(prefix + name for name in ("pc_", "ksp_rtol", "ksp_atol"))
+    return not any(name.startswith(theirs) for name in PETSc.Options().getAll())
 
 
 class LinearSolver:
     """Solves with one matrix for any number of right-hand sides. Every method is collective.
 
     A preconditioner that cannot be built always gives way. One that stalls does so only if it is the default:
-    any other is the user's experiment, and an iteration limit is the user's decision.
+    any other is the user's experiment, and an iteration limit is the user's decision. In the same way, a solve
+    goes on until its error is small only if the user has left the preconditioner and the tolerance to us.
     """
 
     def __init__(
-        self, A: PETSc.Mat, progress: Progress, prefix: str = "", defaults: Mapping[str, Any] | None = None
+        self,
+        A: PETSc.Mat,
+        progress: Progress,
+        prefix: str = "",
+        defaults: Mapping[str, Any] | None = None,
+        *,
+        gauge: Gauge | None = None,
+        built_from: PETSc.Mat | None = None,
     ) -> None:
-        self.matrix, self.progress = A, progress
+        """The first preconditioner is `built_from` another matrix, if one is given."""
+        self.matrix, self.progress, self.gauge = A, progress, gauge or Gauge(A)
+        self.enforces = _left_to_us(prefix)
         self.krylov = Krylov(A, prefix, defaults)
-        self.options: Mapping[str, Any] = {}
-        self.stronger = [_INCOMPLETE] * (A.getSize()[0] > DIRECT_FIRST) + [direct_options()]
+        if built_from is not None:
+            self.krylov.ksp.setOperators(A, built_from)
+        self.estimator, self.referee = Estimator(self.krylov, self.gauge), Referee(A, self.gauge, defaults, built_from)
         self.watch_stall = self.krylov.is_default
         self.limit = self.krylov.ksp.getTolerances()[3]  # for all the attempts at one solve together
-        if self.krylov.nested and (method := self.krylov.ksp.getType()) not in _FLEXIBLE:
+        self._budget = Budget(cache(lambda: self.matrix.getInfo()["nz_used"]), self._analysis)
+        self._incomplete_left = A.getSize()[0] > DIRECT_FIRST
+        self._direct: Krylov | None = None  # made when its cost is first asked for
+        self._near: PETSc.Mat | None = None  # what is factorised in place of a singular matrix
+        self._spent = 0  # iterations in the earlier attempts at this solve
+        if self.krylov.traits.nested and (method := self.krylov.ksp.getType()) not in _FLEXIBLE:
             progress.warn(
                 f"{self.krylov.name} iterates inside, which {method} does not allow for; use -ksp_type fgmres"
             )
 
+    def approximate(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
+        """Solve from zero to the tolerance on the residual alone, for a step of an outer iteration."""
+        return self._attempts(lambda: Solution([self._iterate(b, x)]))
+
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        attempts: list[Outcome] = []
-        left = self.limit
-        while True:
-            self.residuals: dict[int, float] = {}
-            rtol, atol, _, limit = self.krylov.ksp.getTolerances()
-            self.krylov.ksp.setTolerances(max_it=min(limit, left))
-            with overridden(self.options):
-                attempts.append(outcome := self.krylov.solve(b, x, self._watch))
-            self.krylov.ksp.setTolerances(max_it=limit)
-            left -= outcome.iterations
-            if outcome.converged or left <= 0 or not (outcome.broke_down or self.watch_stall):
-                return Solution(attempts)
-            if not self.stronger or not self._has_entries():
-                if not self.stronger and is_singular(self.matrix, self.krylov):
-                    raise SingularError("the matrix is singular to working precision")
-                return Solution(attempts)
-            self.krylov.destroy()
-            self.options = {_PREFIX + name: value for name, value in self.stronger.pop(0).items()}
-            with overridden(self.options):
-                self.krylov = Krylov(self.matrix, _PREFIX)
-            self.krylov.ksp.setTolerances(rtol=rtol, atol=atol)
-            self.watch_stall = True
-            replacement = "ILU(2) in additive Schwarz" if self.stronger else "a direct solve"
-            self.progress.warn(f"{outcome.preconditioner} failed: {outcome.failure}; falling back on {replacement}")
+        """Solve from zero, and estimate the error."""
+        rtol, atol, _, _ = self.krylov.ksp.getTolerances()
+        target, goal = Target(self.gauge, b), max(rtol * norm(b), atol)
+        return self._attempts(lambda: self._settle(self._iterate(b, x), x, target, goal))
 
     def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        """As `solve`, from the guess in `x`.
+        """As `solve`, for a time step from the guess in `x`.
 
         The guess's own residual must also fall, by the root of the tolerance, unless it is rounding already.
         Otherwise time steps that each change less than the tolerance would change nothing.
         """
         rtol, atol, _, _ = self.krylov.ksp.getTolerances()
-        r, change = b.duplicate(), x.duplicate()
-        try:
-            self.matrix.mult(x, r)
-            r.aypx(-1, b)
-            size = r.norm()
-            scale = b.norm() or size
+        with scratch(b, 2) as (r, guess):
+            size = residual(self.matrix, b, x, r)
+            scale = norm(b) or size
             if not math.isfinite(size + scale):
-                return Solution([Outcome(self.krylov.name, failure="the solution has grown without bound")])
+                failure = Outcome(self.krylov.name, failure="the solution has grown without bound")
+                return Solution([failure], Accuracy(math.inf))
             goal = max(min(rtol * scale, math.sqrt(rtol) * size), min(rtol, 10 * ROUNDING) * scale, atol, UNDERFLOW)
-            if size <= goal:
-                return Solution([Outcome(self.krylov.name, residual=size / (scale or 1.0))])
-            self.krylov.ksp.setTolerances(rtol=goal / size, atol=0)
-            solution = self.solve(r, change)
-            x.axpy(1, change)
-            solution.attempts[-1].residual *= size / scale
-            return solution
-        finally:
-            self.krylov.ksp.setTolerances(rtol=rtol, atol=atol)
-            r.destroy()
-            change.destroy()
+            x.copy(guess)
+            target = Target(self.gauge, b, guess)
+
+            def attempt() -> Solution:
+                outcome = Outcome(self.krylov.name)
+                if size > goal:
+                    with self.krylov.tolerances(rtol=goal / size, atol=0):
+                        outcome = self._iterate(r, x)
+                    x.axpy(1, guess)
+                outcome.residual *= size / (scale or 1.0)
+                return self._settle(outcome, x, target, goal)
+
+            return self._attempts(attempt)
+
+    def judge(self, b: PETSc.Vec, x: PETSc.Vec, target: Target, better: PETSc.Vec) -> Accuracy:
+        """The accuracy of `x`, which stays as it is. A more accurate solution is left in `better`."""
+        return self.referee.judge(b, x, target, better, self.estimator)
+
+    def _attempts(self, attempt: Callable[[], Solution]) -> Solution:
+        attempts: list[Outcome] = []
+        self._spent = 0
+        while True:
+            solution = attempt()
+            attempts.append(outcome := solution.attempts[-1])
+            self._spent += outcome.iterations
+            if outcome.converged or self._spent >= self.limit or not (outcome.broke_down or self.watch_stall):
+                return Solution(attempts, solution.accuracy)
+            if self.krylov is self._direct:
+                if self._near is None and is_singular(self.matrix, self.krylov):
+                    raise SingularError("the matrix is singular to working precision")
+                return Solution(attempts, solution.accuracy)
+            replacement = self._fall_back()
+            self.progress.warn(f"{outcome.preconditioner} failed: {outcome.failure}; falling back on {replacement}")
+
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> Outcome:
+        rtol, _, _, limit = self.krylov.ksp.getTolerances()
+        with self.krylov.tolerances(max_it=min(limit, self.limit - self._spent)):
+            outcome = self.krylov.solve(b, x, self._watcher(rtol, self.watch_stall))
+        if outcome.converged:
+            self.estimator.note_pace(outcome.residual, outcome.iterations)
+        return outcome
+
+    def _watcher(self, rtol: float, watching: bool = True) -> Watcher:
+        costed = self.krylov is not self._direct and not matrix_free(self.matrix)
+        patience = Patience(rtol, self._budget if costed else None, self._spent)
+
+        def watch(count: int, residual: float) -> str | None:
+            self.progress.iteration(count, residual)
+            return patience(count, residual) if watching else None
+
+        return watch
+
+    def _settle(self, outcome: Outcome, x: PETSc.Vec, target: Target, goal: float) -> Solution:
+        """Estimate the error that an attempt has left in `x`, and lower it if that is left to us."""
+        last = self.krylov is self._direct or self._spent + outcome.iterations >= self.limit or not self.watch_stall
+        if outcome.broke_down or not (outcome.converged or last):
+            return Solution([outcome], Accuracy(math.inf))
+        clock = Stopwatch(self.krylov.comm)
+        with scratch(x, 1) as (r,), clock("solve"):
+            residual(self.matrix, target.b, x, r)
+            accuracy = target.of_step(r, x, enforced=self.enforces)
+            if accuracy is None and self.enforces and (outcome.converged or self._only_rounding(r, x)):
+                accuracy = self._refine(outcome, r, x, target, goal)
+        outcome.seconds["solve"] += clock.seconds["solve"]
+        if accuracy is None:  # outside the reported times, which are those of the user's solver
+            with scratch(x, 1) as (better,):
+                accuracy = self.judge(target.b, x, target, better)
+        return Solution([outcome], accuracy)
+
+    def _only_rounding(self, r: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """Whether a direct solve has missed the tolerance only because the terms of A x are far larger than b."""
+        if self.krylov is not self._direct or self._near is not None:
+            return False
+        return norm(r) <= 10 * ROUNDING * self.gauge.terms(x) and not is_singular(self.matrix, self.krylov)
+
+    def _refine(self, outcome: Outcome, r: PETSc.Vec, x: PETSc.Vec, target: Target, goal: float) -> Accuracy:
+        """Go on from a solution whose residual is `r`, and enter the work and the verdict in `outcome`."""
+        left = self.limit - self._spent - outcome.iterations
+        try:
+            if not outcome.iterations:  # a guess that was good enough
+                self.krylov.set_up()
+        except BreakdownError as error:
+            outcome.failure, outcome.broke_down = str(error), True
+            return Accuracy(math.inf)
+        refinement = Refinement(self.estimator, target, (target.b, x), self._watcher, goal=goal, limit=left)
+        accuracy = refinement.run(r)
+        outcome.iterations += refinement.iterations
+        outcome.inner_iterations += refinement.inner_iterations
+        outcome.residual, outcome.failure = refinement.size / (norm(target.b) or 1.0), None
+        if not refinement.settled and not (self.krylov is self._direct and left > refinement.iterations):
+            outcome.failure = f"its error stayed at about {accuracy.relative_error:.1e} of the range"
+        elif refinement.size > goal * (1 + 1e-3) and refinement.size > 10 * ROUNDING * self.gauge.terms(x):
+            outcome.failure = "the true residual stays above the tolerance"
+        elif outcome.residual > 2 * self.krylov.ksp.getTolerances()[0]:
+            self.progress.warn(_ROUNDED)
+        if outcome.failure and refinement.iterations >= left:
+            outcome.failure = LIMIT_REACHED
+        return accuracy
+
+    def _direct_solver(self) -> Krylov:
+        if self._direct is None:
+            self._direct = Krylov(with_entries(self.matrix), FALLBACK_PREFIX, direct_options())
+        return self._direct
+
+    def _analysis(self) -> Analysis | None:
+        return self._direct_solver().analysis
+
+    def _fall_back(self) -> str:
+        """Move to the next solver, and return its description."""
+        self.matrix = with_entries(self.matrix)
+        incomplete = self._incomplete_left and self._budget.covers(self._spent + INCOMPLETE_COST)
+        self._incomplete_left = False
+        self._switch(Krylov(self.matrix, FALLBACK_PREFIX, _INCOMPLETE) if incomplete else self._direct_solver())
+        return "ILU(2) in additive Schwarz" if incomplete else "a direct solve"
+
+    def _switch(self, krylov: Krylov) -> None:
+        rtol, atol, _, _ = self.krylov.ksp.getTolerances()
+        krylov.ksp.setTolerances(rtol=rtol, atol=atol)
+        self.estimator.destroy()
+        self.krylov.destroy()
+        self.krylov, self.estimator, self.watch_stall = krylov, Estimator(krylov, self.gauge), True
+
+    def accept_singular(self) -> None:
+        """From now on solve directly, in a way that finds one of the solutions of a singular system if it has any."""
+        if self._direct is not None and self._direct is not self.krylov:
+            self._direct.destroy()
+        self._direct, self._near = None, regularised(self.matrix)
+        self._direct_solver().ksp.setOperators(self.matrix, self._near)
+        self._switch(self._direct_solver())
 
     def finds_singular(self) -> bool:
         """After a solve, which may have converged only because its right-hand side was in the range.
 
         A factorisation is asked only if the preconditioner at hand fails on a random right-hand side.
         """
-        if not self.stronger:
-            return is_singular(self.matrix, self.krylov)
-        sizes, (x, b) = _absolute(self.matrix), self.matrix.createVecs()
-        _random_load(sizes, b)
-        sizes.destroy()
-        rtol = 1e-3 / b.getSize() ** 0.5  # one direction holds about 1 / sqrt(n) of a random vector
-        ksp = PETSc.KSP().create(self.matrix.comm)
-        ksp.setType("fgmres")
-        ksp.setPC(self.krylov.ksp.pc)
-        ksp.setTolerances(rtol=rtol, max_it=2 * (self.krylov.ksp.getIterationNumber() + STALL_WINDOW))
-        ksp.solve(b, x)
-        solved = relative_residual(self.matrix, b, x) <= 2 * rtol
-        for item in (ksp, x, b):
-            item.destroy()
-        return not solved and is_singular(self.matrix)
-
-    def _has_entries(self) -> bool:
-        """A matrix-free operator falls back only if it can assemble itself, through its context's `assembled`."""
-        if self.matrix.getType() == "python" and hasattr(context := self.matrix.getPythonContext(), "assembled"):
-            self.matrix = context.assembled()
-        return self.matrix.getType() != "python"
-
-    def _watch(self, count: int, residual: float) -> str | None:
-        self.progress.iteration(count, residual)
-        self.residuals[count] = best = min(residual, self.residuals.get(count - 1, residual))
-        if self.watch_stall and best * STALL_FACTOR > self.residuals.get(count - STALL_WINDOW, np.inf):
-            return f"it stalled at a residual of {best:.1e}"
-        return None
+        if self.krylov is not self._direct:
+            if not misses_random_load(self.krylov, 2 * (self._spent + STALL_WINDOW)):
+                return False
+            if (analysis := self._analysis()) and not analysis.fits:
+                return False
+        return is_singular(self.matrix, self._direct_solver())
 
     def destroy(self) -> None:
+        self.estimator.destroy()
+        self.referee.destroy()
         self.krylov.destroy()
-
-
-def is_singular(A: PETSc.Mat, direct: Krylov | None = None) -> bool:
-    """Whether rounding the entries of A could make it singular, however its rows and columns are scaled.
-
-    Solves with A and its transpose bring out the nearest null vectors v and u. Relative changes in the entries
-    of the size u'Av / |u|'|A||v| then suffice.
-    """
-    options = {_PREFIX + name: value for name, value in direct_options().items()}
-    sizes = _absolute(A)
-    (v, b), (c, u) = A.createVecs(), A.createVecs()
-    with overridden(options):
-        krylov = direct or Krylov(A, _PREFIX)
-        krylov.ksp.setTolerances(max_it=1)
-        _random_load(sizes, b)
-        singular = krylov.solve(b, v).broke_down
-    if not singular:
-        krylov.ksp.pc.apply(b, v)
-        u.set(1)
-        sizes.multTranspose(u, c)
-        c.array[:] *= np.sign(v.array_r)
-        krylov.ksp.pc.applyTranspose(c, u)
-        product = abs(u.dot(b))
-        u.abs()
-        v.abs()
-        sizes.mult(v, b)
-        singular = not product > ROUNDING * u.dot(b)
-    krylov.ksp.setTolerances(max_it=options[f"{_PREFIX}ksp_max_it"])
-    for item in (sizes, u, v, b, c, *([] if direct else [krylov])):
-        item.destroy()
-    return singular
-
-
-def _absolute(A: PETSc.Mat) -> PETSc.Mat:
-    rows = local_rows(A)
-    graph = Graph(*map(np.copy, rows.graph))
-    rows = replace(rows, graph=graph, values=abs(rows.values), ghost_values=abs(rows.ghost_values))
-    return create_matrix(A.comm.tompi4py(), rows)
-
-
-def _random_load(sizes: PETSc.Mat, b: PETSc.Vec) -> None:
-    """A right-hand side on the scale of each row, which lies outside the range of a singular matrix."""
-    sizes.getRowSum(b)
-    b.array[:] *= np.random.default_rng(b.comm.rank).standard_normal(b.getLocalSize())
+        if self._direct is not None and self._direct is not self.krylov:
+            self._direct.destroy()
+        if self._near is not None:
+            self._near.destroy()

@@ -1,13 +1,19 @@
 """Several preconditioners on one system."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
 
 from parsolve.core.progress import Progress
+from parsolve.linear.accuracy import LARGE, Accuracy
 from parsolve.linear.krylov import Outcome
+from parsolve.linear.referee import Referee
+from parsolve.linear.target import Gauge, Target
+from parsolve.linear.vectors import scratch
 from parsolve.output.picture import save_figure
 from parsolve.studies.peers import OURS, peers
 from parsolve.studies.race import race
@@ -16,10 +22,32 @@ from parsolve.studies.race import race
 DIRECT_LIMIT_2D, DIRECT_LIMIT_3D = 2_000_000, 200_000
 
 
+@dataclass
+class Entry:
+    """How a contender did. Only one that has iterated has an `accuracy`."""
+
+    outcome: Outcome
+    accuracy: Accuracy | None = None
+
+    @property
+    def misleads(self) -> bool:
+        """Whether it has converged to a wrong answer."""
+        return self.outcome.converged and self.accuracy is not None and self.accuracy.relative_error > LARGE
+
+    @property
+    def place(self) -> tuple[bool, float]:
+        """Those that have converged come first, and among them the fastest."""
+        return not self.outcome.converged, sum(self.outcome.seconds.values())
+
+
 def compare(
-    A: PETSc.Mat, b: PETSc.Vec, progress: Progress, *, seconds: float, defaults: Mapping[str, Any] | None = None
-) -> dict[str, Outcome]:
-    """Race ours, PETSc's, and the preconditioner that the options name. Collective."""
+    gauge: Gauge, b: PETSc.Vec, progress: Progress, *, seconds: float, defaults: Mapping[str, Any] | None = None
+) -> dict[str, Entry]:
+    """Race ours, PETSc's, and the preconditioner that the options name, on the gauge's matrix. Collective.
+
+    All stop on their residual, and one referee estimates their errors, outside their times.
+    """
+    A = gauge.matrix
     contenders = dict(OURS) | peers(A.comm.size)
     if defaults and "pc_type" in defaults:
         contenders = {str(defaults["pc_type"]): {}} | contenders | {str(defaults["pc_type"]): dict(defaults)}
@@ -28,14 +56,19 @@ def compare(
         contenders["as given"] = {name: given[name] for name in ("pc_type", "pc_python_type") if name in given}
     size = b.getSize()
     in_3d = A.getType() != "python" and A.getInfo()["nz_used"] > 12 * size
-    outcomes = {}
-    for name, options in contenders.items():
-        progress.phase(name)
-        if name == "MUMPS" and size > (DIRECT_LIMIT_3D if in_3d else DIRECT_LIMIT_2D):
-            outcomes[name] = Outcome("lu", failure="not run: too large to factorise in time")
-        else:
-            outcomes[name] = race(A, b, options, seconds=seconds)
-    return dict(sorted(outcomes.items(), key=lambda item: (not item[1].converged, sum(item[1].seconds.values()))))
+    entries, referee, target = {}, Referee(A, gauge, defaults), Target(gauge, b)
+    with scratch(b, 2) as (x, better), ExitStack() as stack:
+        stack.callback(referee.destroy)
+        for name, options in contenders.items():
+            progress.phase(name)
+            if name == "MUMPS" and size > (DIRECT_LIMIT_3D if in_3d else DIRECT_LIMIT_2D):
+                entries[name] = Entry(Outcome("lu", failure="not run: too large to factorise in time"))
+                continue
+            outcome = race(A, b, options, seconds=seconds, x=x)
+            entries[name] = Entry(outcome, referee.judge(b, x, target, better) if outcome.history else None)
+    if wrong := [name for name, entry in entries.items() if entry.misleads]:
+        progress.warn(f"a small residual hides an error above {LARGE:g} of the range with {', '.join(wrong)}")
+    return dict(sorted(entries.items(), key=lambda item: item[1].place))
 
 
 def draw_race(path: Path, outcomes: Mapping[str, Outcome], title: str) -> None:

@@ -18,9 +18,9 @@ from parsolve.core.progress import Progress
 from parsolve.driver.problem import Problem
 from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.model import create_model
+from parsolve.linear.direct import direct_options
 from parsolve.linear.krylov import Krylov, Outcome
 from parsolve.linear.options import overridden
-from parsolve.linear.solver import direct_options
 from parsolve.pc.hints import attach_lazily, hints_of
 from parsolve.studies.tables import Table
 

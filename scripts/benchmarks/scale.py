@@ -36,7 +36,7 @@ PHASES = {
     "partition": ["mesh.load.distribute"],
     "refinement": ["driver.problem.refine"],
     "assembly": ["driver.problem.discretise"],
-    "set-up": ["linear.krylov.Krylov._set_up"],
+    "set-up": ["linear.krylov.Krylov.set_up"],
     "solve": ["linear.krylov.Krylov._iterate"],
     "output": ["driver.run.write_result", "driver.run.draw_field"],
 }

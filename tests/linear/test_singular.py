@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sparse
 from support import petsc_matrix
 
-from parsolve.linear.solver import is_singular
+from parsolve.linear.singular import is_singular
 
 
 def verdict(matrix):

@@ -6,15 +6,20 @@ That error is local, so the sweeps remove it; without them the steps are short, 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
 from parsolve.discretize.bounded.correction import Correction
+from parsolve.linear.accuracy import BALANCE, TOLERANCE, Accuracy
 from parsolve.linear.composite import CompositeSolution
 from parsolve.linear.krylov import Outcome
 from parsolve.linear.solver import LinearSolver
+from parsolve.linear.target import Gauge, Target
+from parsolve.linear.vectors import norm, scratch
 from parsolve.pc.hints import Hints, attach_lazily
 from parsolve.pc.parts.option import Option
 
@@ -31,56 +36,129 @@ NOISE = 1e-12  # a relative residual at which a stall is put down to rounding
 STALE = 8  # iterations that a preconditioner from an earlier Jacobian is given
 
 
+def _is_better(new: Accuracy, old: Accuracy) -> bool:
+    """The error comes first, and the balance of the fluxes once that is small."""
+    ranks = [(max(accuracy.relative_error, TOLERANCE), accuracy.imbalance) for accuracy in (new, old)]
+    return ranks[0] < ranks[1]
+
+
 class Newton:
     """Keeps its preconditioner from step to step, and from solve to solve, while it serves. All is collective."""
 
-    def __init__(self, equations: Correction, progress: Progress, hints: Callable[[], Hints]) -> None:
+    def __init__(self, equations: Correction, progress: Progress, hints: Callable[[], Hints], gauge: Gauge) -> None:
         self.equations, self.max_steps = equations, MAX_STEPS.read("snes_max_it")
         self.jacobian, self.mild = (equations.matrix.duplicate(copy=True) for _ in range(2))
         for matrix in (self.jacobian, self.mild):
             attach_lazily(matrix, hints)
-        self.linear = LinearSolver(self.jacobian, progress)
-        self.linear.krylov.ksp.setOperators(self.jacobian, self.mild)
+        self.linear = LinearSolver(self.jacobian, progress, gauge=gauge, built_from=self.mild)
         self.rtol, self.atol, _, self.limit = self.linear.krylov.ksp.getTolerances()  # all for a whole solve
         self.linear.krylov.ksp.setTolerances(atol=0)
         self._r, self._step, self._trial = (self.jacobian.createVecLeft() for _ in range(3))
         self._reusable = False
         self.softenings = 0  # in the last solve
 
-    def solve(self, x: PETSc.Vec, goal: float, gain: float) -> CompositeSolution:
-        """Improve `x` until it is within its bounds, with a residual below `goal`.
+    def solve(self, x: PETSc.Vec, goal: float, gain: float | None) -> CompositeSolution:
+        """Improve `x` until it is within its bounds, with a residual below `goal` and a small error.
 
-        The first residual is also to fall by the factor `gain`, unless rounding prevents that.
+        In a time step the first residual is also to fall by the factor `gain`, unless rounding prevents that.
         The solution's residual is absolute, and the equations are left evaluated at `x`.
         """
         solution, clock = CompositeSolution([Outcome(self.linear.krylov.name)]), Stopwatch(x.comm.tompi4py())
         solution.more, self.softenings = {"nonlinear_iterations": 0, "setups": 0}, 0
-        noise = NOISE * self.equations.rhs.norm()
-        with clock("all"):
-            solution.failure = self._iterate(x, goal, gain, solution)
-            while solution.failure == STALLED and self.softenings < SOFTENINGS and self._r.norm() > noise:
+        noise = NOISE * norm(self.equations.rhs)
+        with clock("all"), scratch(x, 1) as (past,):
+            x.copy(past)
+            solution.failure = self._iterate(x, goal, gain or 1.0, solution)
+            while solution.failure == STALLED and self.softenings < SOFTENINGS and norm(self._r) > noise:
                 self.softenings += 1
                 self.equations.scale_caps(0.25)
                 solution.failure = self._iterate(x, goal, 1.0, solution)
+            target = Target(self.linear.gauge, self.equations.rhs, None if gain is None else past)
+            solution.accuracy = self._judge(x, target)
+            if self.linear.enforces and solution.converged:
+                self._polish(x, goal, target, solution)
             self.equations.scale_caps(4.0**self.softenings)
-        solution.residual, solution.seconds = self._r.norm(), clock.seconds["all"]
+        solution.residual, solution.seconds = norm(self._r), clock.seconds["all"]
         return solution
 
-    def _iterate(self, x: PETSc.Vec, goal: float, gain: float, solution: CompositeSolution) -> str | None:
+    def _judge(self, x: PETSc.Vec, target: Target) -> Accuracy:
+        """The error of `x` is about the next Newton step. Unless the residual shows enough, that is left in `_step`."""
+        enforced, r, step = self.linear.enforces, self._r, self._step
+        if accuracy := target.of_step(r, x, enforced=enforced):
+            return accuracy
+        self.equations.linearise(self.jacobian)
+        with scratch(x, 1) as (b,):
+            self.jacobian.mult(x, b)
+            b.axpy(-1, r)
+            accuracy = self.linear.judge(b, x, target, step)
+        step.aypx(-1, x)
+        return replace(accuracy, enforced=enforced)
+
+    def _polish(self, x: PETSc.Vec, goal: float, target: Target, solution: CompositeSolution) -> None:
+        """Go on until the error is small. If that fails, the best state so far stands, with its estimate."""
+        assert solution.accuracy
+        accuracy = solution.accuracy
+        if accuracy.is_enough:
+            return
+        with scratch(x, 1) as (best,):
+            x.copy(best)
+            errors = [accuracy.error]
+            while len(errors) <= PATIENCE or min(errors[-PATIENCE:]) < 0.5 * min(errors[:-PATIENCE]):
+                if solution.more["nonlinear_iterations"] >= self.max_steps or not accuracy.error < math.inf:
+                    break
+                close = accuracy.relative_error <= TOLERANCE
+                if not close:
+                    solution.more["nonlinear_iterations"] += 1
+                    solution.attempts[-1].iterations += self.linear.referee.iterations
+                    self._take_step(x, self._weighted_norm(self._r), self._weighted_norm)
+                    self._refresh()
+                elif self._iterate(x, self._goal_for(accuracy, goal), 1.0, solution, guess=False):
+                    break
+                accuracy = self._judge(x, target)
+                errors.append(accuracy.error)
+                if norm(self._r) <= goal and self.equations.holds(x) and _is_better(accuracy, solution.accuracy):
+                    x.copy(best)
+                    solution.accuracy = accuracy
+                if solution.accuracy.is_enough:
+                    break
+            best.copy(x)
+        self.equations.residual(x, self._r)
+
+    def _goal_for(self, accuracy: Accuracy, goal: float) -> float:
+        """The residual at which the fluxes will balance."""
+        if accuracy.imbalance <= BALANCE:
+            return goal
+        return min(goal, FORCING * norm(self._r) * BALANCE / accuracy.imbalance)
+
+    def _refresh(self) -> None:
+        """Have the preconditioner follow the state."""
+        self.equations.linearise(self.mild, mild=True)
+        self._reusable = False
+
+    def _weighted_norm(self, r: PETSc.Vec) -> float:
+        """With each row divided by its size, so that all count alike."""
+        with scratch(r, 1) as (weighted,):
+            np.divide(r.array_r, self.linear.gauge.sizes, out=weighted.array)
+            return norm(weighted)
+
+    def _iterate(
+        self, x: PETSc.Vec, goal: float, gain: float, solution: CompositeSolution, *, guess: bool = True
+    ) -> str | None:
+        """With `guess`, the first step is to the solution of the linear scheme."""
         equations, r = self.equations, self._r
         equations.residual(x, r)
-        norms = [r.norm()]
+        norms = [norm(r)]
         target, forcing = max(min(goal, gain * norms[0]), 1e-6 * goal), START
         while not (norms[-1] <= target and equations.holds(x)):
             if not math.isfinite(norms[-1]):
                 return "the residual is not finite"
             if len(norms) > PATIENCE + 1 and min(norms[-PATIENCE:]) > 0.5 * min(norms[1:-PATIENCE]):
                 return STALLED
-            if guessing := len(norms) == 1:
+            if guessing := guess and len(norms) == 1:
                 equations.matrix.copy(self.jacobian, PETSc.Mat.Structure.SAME)
                 equations.matrix.mult(x, r)
                 r.axpy(-1, equations.rhs)
-            elif solution.more["nonlinear_iterations"] == self.max_steps:
+            elif solution.more["nonlinear_iterations"] >= self.max_steps:
                 return f"the flux correction reached its limit of {self.max_steps} steps (-snes_max_it)"
             else:
                 equations.linearise(self.jacobian)
@@ -112,21 +190,21 @@ class Newton:
         else:
             self.equations.linearise(self.mild, mild=True)
         ksp.setOperators(*ksp.getOperators())  # or PETSc would put the set-up off, and it would count as solving
-        last = solution.add(linear := self.linear.solve(self._r, self._step))
+        last = solution.add(linear := self.linear.approximate(self._r, self._step))
         solution.more["setups"] += len(linear.attempts)
         # A fallback is built from the Jacobian itself, so it never goes stale.
         self._reusable = last.iterations <= STALE and self.linear.krylov.ksp.getOperators()[1] == self.mild
         return last.failure if last.residual > max(rtol, FORCING) else None
 
-    def _take_step(self, x: PETSc.Vec, norm: float) -> float:
-        """Returns the new residual's norm."""
+    def _take_step(self, x: PETSc.Vec, size: float, measure: Callable[[PETSc.Vec], float] = norm) -> float:
+        """From a residual of this `size`, in the norm `measure`. Returns the new one's."""
         equations, trial, r = self.equations, self._trial, self._r
         for length, sweeps in TRIALS:
             trial.waxpy(-length, self._step, x)
             equations.residual(trial, r)
             for _ in range(sweeps):
                 equations.relax(trial, r)
-            if (reached := r.norm()) < DESCENT * norm:
+            if (reached := measure(r)) < DESCENT * size:
                 break
         trial.copy(x)
         return reached

@@ -21,7 +21,9 @@ from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.transport import TransportSystem
 from parsolve.fem.coefficients import Coefficient
 from parsolve.linear.krylov import Krylov
-from parsolve.linear.solver import UNDERFLOW, Solution
+from parsolve.linear.solution import Solution
+from parsolve.linear.target import Gauge
+from parsolve.linear.vectors import UNDERFLOW, norm
 
 SLACK = 1e-10  # how far u may leave its bounds; of the range, if that is below 1
 PRECISION = 1e-13  # and of the size of u, below which no slack is asked
@@ -96,8 +98,8 @@ class BoundedSystem(TransportSystem):
         bounds = Bounds(low, past.high if past.high > bounds.high + 10 * slack else bounds.high)
         return bounds, max(slack, bounds.excess(past) + slack / 1000)
 
-    def solver(self, progress: Progress) -> "BoundedSolver":
-        return BoundedSolver(self, progress)
+    def solver(self, progress: Progress, gauge: Gauge) -> "BoundedSolver":
+        return BoundedSolver(self, progress, gauge)
 
 
 def _slack(bounds: Bounds) -> float:
@@ -108,9 +110,9 @@ def _slack(bounds: Bounds) -> float:
 class BoundedSolver:
     """Stands in for the LinearSolver of a BoundedSystem. Every method is collective."""
 
-    def __init__(self, system: BoundedSystem, progress: Progress) -> None:
+    def __init__(self, system: BoundedSystem, progress: Progress, gauge: Gauge) -> None:
         self.system, self.progress = system, progress
-        self.newton = Newton(system.correction, progress, cache(system.hints))
+        self.newton = Newton(system.correction, progress, cache(system.hints), gauge)
 
     @property
     def krylov(self) -> Krylov:
@@ -136,9 +138,9 @@ class BoundedSolver:
             if correction.bounds == UNBOUNDED and system.past is None:
                 self.progress.warn(IDLE)
             # The correction changes the size of `b` a little, hence the half. Short time steps must not be skipped.
-            scale, rtol = b.norm() / theta, newton.rtol
+            scale, rtol = norm(b) / theta, newton.rtol
             goal = max(0.5 * rtol * scale, newton.atol, UNDERFLOW)
-            solution = newton.solve(x, goal, 1.0 if system.past is None else math.sqrt(rtol))
+            solution = newton.solve(x, goal, None if system.past is None else math.sqrt(rtol))
         finally:
             rhs.destroy()
         if newton.softenings and solution.converged and SOFTENED not in self.progress.warnings:

@@ -11,11 +11,12 @@ from parsolve.core.parallel import ownership
 from parsolve.discretize.spectral._operator import ElementOperator
 from parsolve.discretize.spectral.reference import batches
 from parsolve.discretize.spectral.terms import Terms
+from parsolve.linear.shell import MatrixFree
 from parsolve.pc.substructuring.elements import Basis
 from parsolve.pc.substructuring.sharing import SharedNodes
 
 
-class SpectralOperator:
+class SpectralOperator(MatrixFree):
     """Acts on arrays of the owned `nodes`, then each element's interior. `robin` is a diagonal on those nodes.
 
     Every method is collective.
@@ -41,6 +42,17 @@ class SpectralOperator:
 
     def multTranspose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.multiply(x.array_r, y.array_w, transpose=True)
+
+    def row_sizes(self) -> Floats:
+        """The diagonal of diffusion and reaction, and the largest entry of convection."""
+        basis, nodes, D = self.basis, self.nodes, self.basis.derivative
+        grid = np.arange(len(basis.weights)).reshape(basis.shape)
+        sizes = abs(self.terms.reaction[:, 0]) * basis.weights
+        for axis in range(basis.dimension):
+            lines = np.moveaxis(grid, axis, -1).reshape(-1, basis.degree + 1)
+            diffusion, drift = (abs(term[:, axis]) * basis.weights for term in (self.terms.diffusion, self.terms.drift))
+            sizes[:, lines] += diffusion[:, lines] @ D**2 + drift[:, lines] * abs(D).max(axis=1)
+        return np.append(nodes.add_up(sizes[:, basis.rim]) + abs(self.robin), sizes[:, basis.inner])
 
     def assembled(self) -> PETSc.Mat:
         """The same matrix as AIJ. It lives as long as this one."""

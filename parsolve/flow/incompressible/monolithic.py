@@ -7,8 +7,8 @@ from parsolve.core.progress import Progress
 from parsolve.flow.incompressible.equations import Equations, Evaluation
 from parsolve.flow.incompressible.inner import InnerSolver
 from parsolve.flow.model import PREFIX, Work
+from parsolve.linear.direct import direct_options
 from parsolve.linear.options import overridden
-from parsolve.linear.solver import direct_options
 from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
 CYCLES = 80  # of FlowMG in one solve, without a restart

@@ -33,6 +33,7 @@ class Operator(Inverse, Protocol):
     options: Mapping[str, Any]
     prefix: str
     nested: bool = False  # whether it iterates inside, and so needs a flexible Krylov method outside
+    needs_entries: bool = True  # whether a matrix-free operator must be assembled for it
     inner_iterations: int = 0  # in all its solves so far
 
     def __init__(self, options: Mapping[str, Any] | None = None, prefix: str = "") -> None:

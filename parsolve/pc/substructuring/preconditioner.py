@@ -41,6 +41,7 @@ class Condensation(Operator):
         "substructuring_subdomains": Option(0, low=0, high=1e9),
     }
     nested = True
+    needs_entries = False
     outer_rtol = 1e-12  # the tolerance of the Krylov method outside
 
     def __init__(self, options: Mapping[str, Any] | None = None, prefix: str = "") -> None:

@@ -18,8 +18,9 @@ from parsolve.core.arrays import Floats
 from parsolve.core.progress import Progress
 from parsolve.discretize.protocol import Discretisation
 from parsolve.driver.problem import Problem
-from parsolve.linear.krylov import Krylov, relative_residual
+from parsolve.linear.krylov import Krylov
 from parsolve.linear.options import overridden
+from parsolve.linear.vectors import relative_residual
 from parsolve.studies.papers.schwarz_figures import BOUNDS, COUNTS, MESHES, PAIRS, Bounds, Counts
 from parsolve.studies.tables import Entry, Table
 
