@@ -6,9 +6,10 @@ import scipy.sparse
 from petsc4py import PETSc
 from support import convection_diffusion, dense, on_ranks, petsc_matrix, preconditioner
 
+from parsolve.core.arrays import unknowns_of
 from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.petsc import stored_rows
-from parsolve.pc.blockilu._ilu import BlockFactors
+from parsolve.pc.parts.ilu import IncompleteLU, Patch
 
 
 def block_matrix(width, n=5):
@@ -18,18 +19,38 @@ def block_matrix(width, n=5):
     return scipy.sparse.bsr_matrix((np.roll(blocks, 1, axis=2), scalar.indices, scalar.indptr)).toarray()
 
 
-@pytest.mark.parametrize("width", [4, 5])
-@pytest.mark.parametrize("levels", [0, 1, 3])
-def test_the_factors_are_those_of_petsc(width, levels):
-    A, pc = petsc_matrix(block_matrix(width), block_size=width, kind="baij"), PETSc.PC().create()
+def incomplete_lu(A, order, fill=0, **arguments):
+    """The dense matrix that the factors apply, and that of their transpose."""
+    factors = IncompleteLU(Patch(A.comm.tompi4py(), stored_rows(A)), np.array(order, np.int32), fill)
+    factors.factor(**arguments)
+    return [dense(lambda x, y, flag=flag: factors.solve(x.array_r, y.array_w, flag), A) for flag in (False, True)]
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 6, 7, 10])
+@pytest.mark.parametrize("levels", [0, 2])
+def test_the_factors_are_those_of_petsc_in_any_order_and_either_precision(width, levels):
+    matrix, order = block_matrix(width, 4), np.random.default_rng(levels).permutation(16)
+    unknowns = np.ix_(*[unknowns_of(order, width)] * 2)
+    A, pc = petsc_matrix(matrix[unknowns], block_size=width, kind="baij"), PETSc.PC().create()
     pc.setOperators(A)
     pc.setType("ilu")
     pc.setFactorLevels(levels)
-    rows = stored_rows(A)
-    factors = BlockFactors(rows.graph, np.arange(rows.graph.size, dtype=np.int32), width, levels)
-    factors.factor(None, rows.values, rows.ghost_values)
-    ours = dense(lambda x, y: factors.solve(x.array_r, y.array_w), A)
-    assert abs(ours - dense(pc.apply, A)).max() < 1e-6
+    wanted = dense(pc.apply, A)
+    for single, tolerance in ((True, 1e-6), (False, 1e-14)):
+        B, transposed = incomplete_lu(petsc_matrix(matrix, block_size=width, kind="baij"), order, levels, single=single)
+        assert abs(B[unknowns] - wanted).max() < tolerance
+        assert abs(transposed - B.T).max() < 1e-14
+
+
+@pytest.mark.parametrize("width", [1, 3, 7])
+def test_compensation_and_shift_go_on_the_diagonal(width):
+    arrow = np.array([[4.0, -1, -2], [-3, 5, 0], [-1, 0, 6]])
+    A = petsc_matrix(np.kron(arrow, np.eye(width)), block_size=width, kind="baij")
+    dropped = np.array([[0, 0, 0], [0, 0, 1.5], [0, 0.25, 0]])
+    B, _ = incomplete_lu(A, range(3), single=False, compensation=0.5 * np.eye(width))
+    assert np.linalg.inv(B) == pytest.approx(np.kron(arrow + dropped + np.diag(dropped.sum(axis=1) / 2), np.eye(width)))
+    B, _ = incomplete_lu(A, range(3), single=False, shift=np.full(width, 0.25))
+    assert np.linalg.inv(B)[0, 0] == pytest.approx(5)
 
 
 def check_protocol():
