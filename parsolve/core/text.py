@@ -21,3 +21,9 @@ def csv_text(name: str) -> str:
     """The name as a cell for `csv.writer`, which does the quoting. An apostrophe keeps it from being a formula."""
     text = plain_text(name)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    """The first few names, and how many more there are."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

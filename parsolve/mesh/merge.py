@@ -14,16 +14,17 @@ NO_LENGTH = 16 * np.finfo(float).eps  # of the largest coordinate: such an edge 
 
 def merge_nodes(
     raw: RawMesh, *, distance: float | None = None, among: Mask | None = None, pieces: Longs | None = None
-) -> None:
+) -> Mask:
     """Make one node, in place, of those that coincide. The first of them keeps its place and its values.
 
     They coincide if they are within `distance`, or by default within the rounding of a text file, and also much
     closer than either is to its neighbours. `among` marks the only nodes to look at, which saves time.
     `pieces` gives each node's piece of the file. Nodes that a piece itself keeps apart then stay apart.
+    Returns which of the old nodes were merged with another.
     """
     raw.check()
     if not raw.blocks:
-        return
+        return np.zeros(len(raw.points), bool)
     same = coincident(raw.points, raw.blocks, distance=distance, among=among)
     own = np.arange(len(same))
     if pieces is not None:
@@ -33,12 +34,13 @@ def merge_nodes(
         same[apart] = own[apart]
     kept = same == own
     if kept.all():
-        return
+        return ~kept
     number = as_ints(np.cumsum(kept) - 1)[same]
     raw.points = raw.points[kept]
     raw.fields = {name: values[kept] for name, values in raw.fields.items()}
     raw.blocks = [Block(kind, number[cells]) for kind, cells in raw.blocks]
     raw.node_sets = [group._replace(members=number[group.members]) for group in raw.node_sets]
+    return np.bincount(same)[same] > 1
 
 
 def coincident(

@@ -17,6 +17,8 @@ from parsolve.mesh.matching import padded
 from parsolve.mesh.raw import RawMesh
 
 BATCH = 1 << 14  # polygons or cells whose work arrays stay in the cache
+MAX_CORNERS = 10_000  # of a polygon in a file
+MIDWAY = 0.02  # of an edge's length: how far from its middle a hanging node may be
 REFLEX = 1e-3  # of a quadrilateral's area: a corner that is bent inwards by less counts as straight
 
 
@@ -170,6 +172,30 @@ def rings_of_edges(edges: Longs, owners: Longs, count: int) -> Rings:
             raise InputError(f"the edges of cell {active[early][0] + 1} do not form one ring")
         active, firsts, ends = active[more], firsts[more], ends[more]
     return Rings(nodes, starts)
+
+
+def with_midpoints(points: Floats, rings: Rings, refined: Rings) -> Rings:
+    """The polygons with the hanging nodes on their edges, which are those that halve an edge of a `refined` one."""
+    from scipy.spatial import cKDTree
+
+    def keys(polygons: Rings) -> Longs:
+        here, after = polygons.nodes.astype(np.int64), polygons.following().astype(np.int64)
+        return np.minimum(here, after) * len(points) + np.maximum(here, after)
+
+    edges = np.unique(keys(refined))
+    first, second = (points[ends] for ends in np.divmod(edges, len(points)))
+    if not np.isfinite(points).all():
+        return rings
+    gaps, middles = cKDTree(points, balanced_tree=False).query((first + second) / 2)
+    halved = gaps < MIDWAY * np.linalg.norm(second - first, axis=1)
+    edges, middles = edges[halved], middles[halved]
+    while len(edges):  # each round halves the edges of one more level
+        places = np.searchsorted(edges, own := keys(rings)).clip(max=len(edges) - 1)
+        if not len(split := np.flatnonzero(edges[places] == own)):
+            break
+        starts = rings.starts + np.searchsorted(split, rings.starts)
+        rings = Rings(np.insert(rings.nodes, split + 1, middles[places[split]]), starts)
+    return rings
 
 
 def batches(items: Longs) -> Iterator[Longs]:

@@ -12,10 +12,10 @@ from scipy.sparse import csr_matrix, vstack
 from parsolve.core.arrays import Floats, Longs, Mask, as_ints, format_point
 from parsolve.core.errors import InputError
 from parsolve.mesh import _topology
-from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, TETRA, WEDGE, CellKind
+from parsolve.mesh.cells import HEXAHEDRON, LINE, PYRAMID, TETRA, WEDGE, CellKind
 from parsolve.mesh.centres import add_points, centre_weights
 from parsolve.mesh.labels import scramble
-from parsolve.mesh.polygons import Parts, Rings, Tiling, batches
+from parsolve.mesh.polygons import Parts, Rings, Tiling, add_polygons, batches, rings_of_edges
 from parsolve.mesh.raw import RawMesh
 
 STRAIGHT = 0.01  # of a pyramid's mean Jacobian: by so much it may be negative at a straight corner of its base
@@ -27,6 +27,15 @@ class Sides(NamedTuple):
     cells: Longs
     faces: Longs
     flipped: Mask | None = None  # where the face's normal points into the cell; only concave cells need it
+
+
+def add_faced(mesh: RawMesh, faces: Rings, sides: Sides, facets: Longs) -> tuple[Parts, Parts]:
+    """As `add_polyhedra`, but also in 2D, where each face is an edge."""
+    if (faces.sizes[sides.faces] != 2).any():
+        return add_polyhedra(mesh, faces, sides, facets)
+    numbers, owners = np.unique(sides.cells, return_inverse=True)
+    elements, parents = add_polygons(mesh, rings_of_edges(faces.table(sides.faces, 2), owners, len(numbers)))
+    return Parts(elements, numbers[parents]), Parts(mesh.add(LINE, faces.table(facets, 2)), np.arange(len(facets)))
 
 
 def add_polyhedra(mesh: RawMesh, faces: Rings, sides: Sides, facets: Longs | None = None) -> tuple[Parts, Parts]:

@@ -59,6 +59,10 @@ class RawMesh:
             "each is an ordinary boundary, which needs a condition of its own"
         )
 
+    def note_axisymmetric(self) -> None:
+        """Warn that a 2D mesh stands for a body of revolution."""
+        self.notes.append("the mesh file declares an axis of symmetry, but the mesh is solved as a plane one")
+
     @property
     def dimension(self) -> int:
         return max((block.kind.dimension for block in self.blocks), default=0)

@@ -31,6 +31,8 @@ _FORMATS = {
     "vtu": ((".vtu",), rb"(?s).{0,200}<VTKFile"),
     "medit": ((".mesh",), rb"\s*MeshVersionFormatted"),
     "abaqus": ((".inp",), rb"(?!)"),
+    "fluent": ((".cas", ".cas.h5", ".msh.h5"), rb"\s*\("),
+    "cgns": ((".cgns", ".adf"), rb"(?s).{4}ADF Database Version"),
     "openfoam": ((".foam", ".openfoam"), rb"(?s)(?:\s|//[^\n]*|/\*.*?\*/)*+FoamFile\s*\{"),
 }
 

@@ -111,3 +111,41 @@ def xdmf_records(const int64_t[::1] words, const int[::1] nodes_by_type):
             break
         at += size
     return result[:found]
+
+
+def hex_numbers(const unsigned char[::1] data, Py_ssize_t start, Py_ssize_t end):
+    """The hexadecimal numbers in a range of text, and the offset of a bad letter or -1."""
+    result = np.empty((end - start) // 2 + 1, np.int64)
+    cdef int64_t[::1] values = result
+    cdef Py_ssize_t at, count = 0
+    cdef int64_t value = 0
+    cdef int digits = 0
+    cdef unsigned char letter
+    for at in range(start, end):
+        letter = data[at]
+        if letter <= b" ":
+            count += digits > 0
+            value, digits = 0, 0
+        elif digits < 15 and (b"0" <= letter <= b"9" or b"a" <= letter | 32 <= b"f"):
+            value = 16 * value + (letter & 15) + 9 * (letter >> 6)
+            values[count] = value
+            digits += 1
+        else:
+            return result[:0], at
+    return result[: count + (digits > 0)], -1
+
+
+def record_starts(const int64_t[::1] words, const int64_t[::1] lengths):
+    """Walk records that are as long as `lengths` says of their first word: where each starts, and where the last ends.
+
+    Stops early at a record that is cut short, or whose length is not given or is below 2.
+    """
+    result = np.empty(words.shape[0] // 2 + 1, np.int64)
+    cdef int64_t[::1] starts = result
+    cdef Py_ssize_t at = 0, found = 0
+    while at < words.shape[0] and 0 <= words[at] < lengths.shape[0] and 1 < lengths[words[at]] <= words.shape[0] - at:
+        starts[found] = at
+        found += 1
+        at += lengths[words[at]]
+    starts[found] = at
+    return result[: found + 1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from parsolve.core.arrays import Longs
 from parsolve.core.errors import InputError
+from parsolve.core.text import listed
 from parsolve.mesh.formats.openfoam.fields import Patch, add_fields
 from parsolve.mesh.formats.openfoam.layout import MESH_FILES, Layout, locate
 from parsolve.mesh.formats.openfoam.syntax import FoamFile, word
@@ -27,20 +28,20 @@ def read_openfoam(_: bytes, path: Path) -> RawMesh:
     cells = np.concatenate([owners, neighbours[:inner]])
     if not 0 <= cells.min() <= cells.max() < len(owners) or not np.bincount(cells).all():
         raise truncated("the owners and neighbours of its faces do not number the cells from 0 without a gap")
-    listed = _patches(layout, inner, len(owners))
+    declared = _patches(layout, inner, len(owners))
     sides = Sides(cells, np.r_[: len(owners), :inner], np.arange(len(cells)) >= len(owners))
     parts, facets = add_polyhedra(mesh, faces, sides, np.arange(inner, len(owners)))
 
     patches = []
-    outer = np.full(len(owners) - inner, len(listed))
-    for number, (*_, start, size) in enumerate(listed):
+    outer = np.full(len(owners) - inner, len(declared))
+    for number, (*_, start, size) in enumerate(declared):
         outer[start - inner : start - inner + size] = number
-    for (name, entries, start, size), own in zip(listed, facets.grouped(outer, len(listed)), strict=True):
+    for (name, entries, start, size), own in zip(declared, facets.grouped(outer, len(declared)), strict=True):
         own = Parts(own.elements, own.parents - (start - inner))
         patches.append(Patch(name, entries, own, owners[start : start + size]))
         mesh.groups.append(Group(name, None, own.elements))
     if paired := [patch.name for patch in patches if "cyclic" in patch.kind.lower()]:
-        mesh.note_periodic(f"the cyclic patches {', '.join(paired)}")
+        mesh.note_periodic(f"the cyclic patches {listed(paired)}")
     count = int(cells.max()) + 1
     for name, members in _zones(layout, count):
         mesh.groups.append(Group(name, None, parts.of(np.bincount(members, minlength=count) > 0)))

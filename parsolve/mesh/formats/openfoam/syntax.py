@@ -20,7 +20,7 @@ Dictionary = dict[str, Any]  # each value is a Dictionary, or the list of items 
 COMPONENTS = {"label": 1, "bool": 1, "scalar": 1, "sphericalTensor": 1, "vector": 3, "symmTensor": 6, "tensor": 9}
 MAX_INCLUDES = 100  # in one file and those that it includes
 MAX_DEPTH = 50  # of nested brackets
-MAX_CORNERS = 99  # of a face in the old binary form
+MAX_OLD_CORNERS = 99  # of a face in the old binary form
 _GAP = rb"(?:\s+|//[^\n\r]*|/\*.*?\*/)*+"
 _WORD = rb"""\#\{.*?\#\}|"(?:[^"\\]|\\.)*+"|\$\{[^{}]*\}|[A-Za-z_](?:[^\s(){};"/]|\([^\s();]*\))*+|[^\s(){}\[\];"]+"""
 _TOKEN = re.compile(_GAP + rb"(" + _WORD + rb"|[(){}\[\];]|)", re.DOTALL)
@@ -220,7 +220,7 @@ class FoamFile:
     def _binary_faces(self, count: int) -> Rings:
         """Old versions write each face as a count in text and a binary list."""
         for dtype in self._types("label"):
-            forms = (rb"%d\s*\(.{%d}\)" % (size, size * dtype.itemsize) for size in range(3, MAX_CORNERS + 1))
+            forms = (rb"%d\s*\(.{%d}\)" % (size, size * dtype.itemsize) for size in range(3, MAX_OLD_CORNERS + 1))
             records = re.compile(b"|".join(forms), re.DOTALL).findall(self.data, self.at)
             if len(records) == count:
                 text = np.frombuffer(b"".join(records), np.uint8)
