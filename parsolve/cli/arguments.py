@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
         for name, text in COMMANDS.items()
     }
     commands["solve"].add_argument("case", nargs="?", metavar="CASE", help="a .toml file or a built-in case")
-    commands["solve"].add_argument("--output", metavar="FILE", help="the result, .vtu or .xdmf, or a time series, .pvd")
+    commands["solve"].add_argument("--output", metavar="FILE", help="the result: .vtu, .xdmf, .pvtu, or a series, .pvd")
     commands["solve"].add_argument(
         "--restart",
         nargs="?",

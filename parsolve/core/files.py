@@ -4,6 +4,7 @@ import codecs
 import errno
 import os
 import re
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -75,7 +76,7 @@ def decode(data: bytes) -> str:
 
 def check_writable(path: Path) -> None:
     """Refuse, before the work that would fill it, a path that cannot be written."""
-    with _writing(path):
+    with writing_to(path):
         if path.is_dir():
             raise InputError(f"{path}: cannot write it: it is a folder; name a file")
         if not path.parent.exists():
@@ -88,34 +89,41 @@ def check_writable(path: Path) -> None:
             probe.unlink()
 
 
+def check_folder(folder: Path, content: str) -> None:
+    """Refuse, before the work that would fill it, a folder that exists and cannot take `content`."""
+    if os.path.lexists(folder) and not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"{folder}: cannot write {content} there: it is no folder, or read-only")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch path that takes the place of `path` once the block has ended without an error."""
-    with _writing(path):
+    with writing_to(path):
         if _is_stream(path):
             yield path
             return
         scratch = _scratch(path)
         try:
             yield scratch
-            _flush(scratch)  # or a crash of the machine could leave the name on an empty file
+            with scratch.open("r+b") as file:
+                sync(file.fileno())  # or a crash of the machine could leave the name on an empty file
             scratch.replace(path.resolve())
         finally:
             scratch.unlink(missing_ok=True)
 
 
 def make_folder(path: Path) -> None:
-    with _writing(path):
+    with writing_to(path):
         path.mkdir(exist_ok=True)
 
 
-def _flush(path: Path) -> None:
-    with path.open("r+b") as file:
-        try:
-            os.fsync(file)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
-                raise
+def sync(descriptor: int) -> None:
+    """Bring what was written to an open file to the disk."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+            raise
 
 
 def _is_stream(path: Path) -> bool:
@@ -124,12 +132,14 @@ def _is_stream(path: Path) -> bool:
 
 
 def _scratch(path: Path) -> Path:
+    """One that a kill leaves looks like no result, and no other host or container has one of its name."""
     target = path.resolve()
-    return target.with_name(f".{os.getpid()}.{target.name}.part")  # one that a kill leaves looks like no result
+    return target.with_name(f".{secrets.token_hex(4)}.{target.name}.part")
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing_to(path: Path) -> Iterator[None]:
+    """Report the system's errors in the block as a failure to write `path`."""
     try:
         yield
     except OSError as error:

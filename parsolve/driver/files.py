@@ -7,6 +7,7 @@ from msgspec import structs
 
 from parsolve.case.schema import Case
 from parsolve.core.errors import InputError, unknown
+from parsolve.core.files import check_folder
 from parsolve.discretize.inputs import input_files
 from parsolve.output.files import check_outputs
 from parsolve.output.series import INDEXES, frames_folder
@@ -53,9 +54,7 @@ def _default_checkpoint(case: Case) -> str:
 def _check_series(path: Path) -> None:
     if path.suffix.lower() not in INDEXES:
         raise InputError(f"{path}: {unknown('format of time series', path.suffix, INDEXES)}")
-    folder = frames_folder(path)
-    if folder.exists() and not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise InputError(f"{folder}: cannot write the frames of {path.name} there: it is no folder, or read-only")
+    check_folder(frames_folder(path), f"the frames of {path.name}")
 
 
 def restart_file(case: Case, restart: Restart) -> Path | None:

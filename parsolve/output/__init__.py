@@ -1,1 +1,1 @@
-"""Result files and pictures. Rank 0 writes them, and never holds more than one rank's share at a time."""
+"""Result files, checkpoints and pictures. Each rank writes its own share of a field, and none holds it whole."""

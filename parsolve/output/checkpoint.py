@@ -1,26 +1,28 @@
 """The checkpoint file: a ZIP archive of a JSON header and a NumPy table of labelled rows for each field."""
 
+import io
 import json
+import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
 from parsolve.core.arrays import Floats, Longs
 from parsolve.core.errors import InputError
-from parsolve.core.files import replacing
-from parsolve.core.parallel import Post, agreed, from_root, on_root
+from parsolve.core.parallel import Post, agreed, from_root
 from parsolve.mesh.labels import home_of
-from parsolve.output.pieces import Shares
+from parsolve.output.archive import checksum, start_of, write_archive
+from parsolve.output.together import Data, bytes_of, chunks_of
 
 FORMAT = 1
 HEADER = "checkpoint.json"
-CHUNK = 1 << 22  # bytes that rank 0 reads at a time
 _KEYS = {"mesh", "kinds", "parts", "parameters", "transport", "flow"}
 
 
@@ -32,32 +34,50 @@ class Part(NamedTuple):
     rows: Floats | None = None
 
 
+class _Table(NamedTuple):
+    """Where a table lies in the file."""
+
+    path: Path
+    heading: bytes
+    start: int  # of the first row
+    count: int
+    record: np.dtype[Any]
+    crc: int  # of the heading and the rows
+
+    def share(self, rank: int, ranks: int) -> range:
+        """The rows that a rank reads."""
+        return range(self.count * rank // ranks, self.count * (rank + 1) // ranks)
+
+    def read(self, share: range) -> NDArray[Any]:
+        """What cannot be read stays zero, and so fails the checksum."""
+        rows = np.zeros(len(share), self.record)
+        with suppress(OSError), self.path.open("rb") as file:
+            file.seek(self.start + share.start * self.record.itemsize)
+            file.readinto(bytes_of(rows).data)
+        return rows
+
+    def matches(self, comm: MPI.Comm, rows: NDArray[Any]) -> bool:
+        """Whether the shares of all ranks are what was written. Collective."""
+        return checksum(comm, [self.heading if comm.rank == 0 else b"", rows]) == self.crc
+
+
 def _record(width: int) -> np.dtype[Any]:
     return np.dtype([("label", "<i8"), ("values", "<f8", (width,))])
 
 
 def write_checkpoint(comm: MPI.Comm, path: Path, header: Mapping[str, Any], parts: Mapping[str, Part]) -> None:
     """Collective."""
-    tables = {}
+    content = {"format": FORMAT, **header, "parts": {name: part.numbers for name, part in parts.items()}}
+    text = json.dumps(content, default=lambda number: number.item())
+    members: dict[str, tuple[bytes, Data]] = {HEADER: (text.encode(), b"")}
     for name, (_, labels, rows) in parts.items():
         if rows is not None:
-            tables[name] = table = np.empty(len(rows), _record(rows.shape[1]))
+            table = np.empty(len(rows), _record(rows.shape[1]))
             table["label"], table["values"] = labels, rows
-    counts = {name: comm.allreduce(len(table)) for name, table in tables.items()}
-    numbers = {name: part.numbers for name, part in parts.items()}
-
-    def write(shares: Shares) -> None:
-        content = {"format": FORMAT, **header, "parts": numbers}
-        with replacing(path) as scratch, scratch.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
-            archive.writestr(HEADER, json.dumps(content, default=lambda number: number.item()))
-            for name, table in tables.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    layout = {"descr": table.dtype.descr, "fortran_order": False, "shape": (counts[name],)}
-                    npy.write_array_header_1_0(member, layout)
-                    for share in shares.stream(name):
-                        member.write(share.view(np.uint8).data)
-
-    Shares(comm, tables).write(write)
+            layout = {"descr": table.dtype.descr, "fortran_order": False, "shape": (comm.allreduce(len(table)),)}
+            npy.write_array_header_1_0(heading := io.BytesIO(), layout)
+            members[f"{name}.npy"] = heading.getvalue(), table
+    write_archive(comm, path, members)
 
 
 def _damaged(path: Path, reason: object) -> InputError:
@@ -65,8 +85,8 @@ def _damaged(path: Path, reason: object) -> InputError:
 
 
 @contextmanager
-def _member(path: Path, name: str) -> Iterator[Any]:
-    """The archive checks a member's CRC as its last byte is read."""
+def _member(path: Path, name: str) -> Iterator[tuple[Any, zipfile.ZipInfo, int]]:
+    """The open member, its entry, and where its bytes begin. Reading its last byte checks its CRC."""
     try:
         file = path.open("rb")
     except FileNotFoundError:
@@ -75,10 +95,14 @@ def _member(path: Path, name: str) -> Iterator[Any]:
         raise InputError(f"{path}: cannot read the checkpoint: {error.strerror}") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+            entry = archive.getinfo(name)
+            if entry.compress_type != zipfile.ZIP_STORED:
                 raise ValueError("it is compressed")
+            start = start_of(file, entry)
+            if start + entry.file_size > os.fstat(file.fileno()).st_size:
+                raise ValueError("it ends early")
             with archive.open(name) as member:
-                yield member
+                yield member, entry, start
     except InputError:
         raise
     except Exception as error:  # a changed byte can bring almost any kind out of zipfile, json or NumPy
@@ -89,7 +113,7 @@ def read_header(comm: MPI.Comm, path: Path) -> dict[str, Any]:
     """Collective."""
 
     def read() -> dict[str, Any]:
-        with _member(path, HEADER) as member:
+        with _member(path, HEADER) as (member, _, _):
             header = json.loads(member.read())
             if header["format"] > FORMAT:
                 raise InputError(
@@ -103,40 +127,52 @@ def read_header(comm: MPI.Comm, path: Path) -> dict[str, Any]:
     return from_root(comm, read)
 
 
-def _chunks(path: Path, name: str) -> Iterator[Any]:
-    with _member(path, f"{name}.npy") as member:
+def _find_table(path: Path, name: str) -> _Table:
+    with _member(path, f"{name}.npy") as (member, entry, start):
         npy.read_magic(member)
-        record = npy.read_array_header_1_0(member)[2]
+        (count,), _, record = npy.read_array_header_1_0(member)
         if record != _record(record["values"].shape[0]):
             raise ValueError("its table has other columns")
-        while data := member.read((CHUNK // record.itemsize + 1) * record.itemsize):
-            yield np.frombuffer(data, record)
+        length = member.tell()
+        if length + count * record.itemsize != entry.file_size:
+            raise ValueError("its table has another size")
+        member.seek(0)
+        return _Table(path.absolute(), member.read(length), start + length, count, record, entry.CRC)
+
+
+def _read_share(comm: MPI.Comm, path: Path, name: str) -> NDArray[Any]:
+    """An even share of a table's rows. If some rank sees no such file, or another, rank 0 reads for each in turn."""
+    table = from_root(comm, lambda: _find_table(path, name))
+    rows = table.read(table.share(comm.rank, comm.size))
+    if table.matches(comm, rows):
+        return rows
+    if comm.rank:
+        for chunk in chunks_of(bytes_of(rows)):
+            comm.Recv(chunk, 0)
+    else:
+        for rank in range(1, comm.size):
+            for chunk in chunks_of(bytes_of(table.read(table.share(rank, comm.size)))):
+                comm.Send(chunk, rank)
+    if not table.matches(comm, rows):
+        raise _damaged(path, f"{name}.npy fails its checksum")
+    return rows
 
 
 def read_rows(comm: MPI.Comm, path: Path, name: str, labels: Longs) -> Floats:
     """The rows of a table that have these labels. Collective.
 
-    Rank 0 deals the table out by label, a chunk at a time, and each rank then asks for the rows that it wants.
+    Each rank reads a share and posts its rows to their labels' homes, where the ranks that want them then ask.
     """
-    chunks, held = _chunks(path, name), []
-
-    def deal() -> list[Any]:
-        if (chunk := next(chunks, None)) is None:
-            return [None] * comm.size
-        homes = home_of(chunk["label"], comm.size)
-        return np.split(chunk[np.argsort(homes)], np.bincount(homes, minlength=comm.size).cumsum()[:-1])
-
-    while (share := comm.scatter(on_root(comm, deal))) is not None:
-        held.append(share)
-    post = Post(comm, home_of(labels, comm.size))
-    asked = post.send(labels)
+    share = _read_share(comm, path, name)
+    delivery = Post(comm, home_of(share["label"], comm.size))
+    held = delivery.send(share["label"])
+    values = delivery.send(share["values"])
+    enquiry = Post(comm, home_of(labels, comm.size))
+    asked = enquiry.send(labels)
     with agreed(comm):
-        if not held:
-            raise _damaged(path, "its table is empty")
-        table = np.concatenate(held)
-        order = np.argsort(table["label"])
-        known = table["label"][order]
+        order = np.argsort(held)
+        known = held[order]
         places = np.searchsorted(known, asked)
         if (places == len(known)).any() or (known[places] != asked).any() or (known[1:] == known[:-1]).any():
             raise _damaged(path, "its rows are not those of this mesh")
-    return post.answer(table["values"][order[places]])
+    return enquiry.answer(values[order[places]])

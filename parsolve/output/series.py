@@ -11,12 +11,12 @@ from xml.etree.ElementTree import Element
 
 from parsolve.core.arrays import Floats, Longs
 from parsolve.core.files import make_folder, replacing
-from parsolve.core.parallel import from_root
+from parsolve.core.parallel import from_root, on_root
 from parsolve.mesh.labels import Labels
 from parsolve.mesh.mesh import Mesh
-from parsolve.output.pieces import Pieces
+from parsolve.output.pieces import Pieces, in_file_order
 from parsolve.output.vtu import write_vtu
-from parsolve.output.xdmf import write_data
+from parsolve.output.xdmf import datasets_of, write_data
 
 # What comes before and after the frames in each kind of index.
 INDEXES = {
@@ -37,7 +37,7 @@ class Series:
 
     def __init__(self, path: Path, mesh: Mesh, labels: Callable[[], Labels], resumed: float | None) -> None:
         self.path, self.suffix, self.mesh, self.labels = path, path.suffix.lower(), mesh, labels
-        self._entries: list[str] = []  # on rank 0
+        self._entries: list[str] = []  # only rank 0 has those from before a restart
         self._grid: list[Element] = []  # XDMF's points and cells, which a run writes once
         self._numbers: Longs | None = None
         self.last = None if resumed is None else from_root(mesh.comm, lambda: self._resume(resumed))
@@ -60,24 +60,26 @@ class Series:
         if self.suffix == ".xdmf" and (shown is not self.mesh or shown.lineage):
             self._numbers = self.labels().numbers_in(shown) if self._numbers is None else self._numbers
             shown = replace(shown, origin=self._numbers)
-        Pieces(shown, fields).write(lambda pieces: self._write(step, time, pieces))
+        self._write(step, time, in_file_order(shown, fields))
         self.last = time
 
     def _write(self, step: int, time: float, pieces: Pieces) -> None:
-        make_folder(folder := frames_folder(self.path))
+        folder = frames_folder(self.path)
+        on_root(pieces.comm, lambda: make_folder(folder))
         name = f"{folder.name}/{step:06d}.{'vtu' if self.suffix == '.pvd' else 'h5'}"
         if self.suffix == ".pvd":
             write_vtu(self.path.parent / name, pieces)
             entry = Element("DataSet", timestep=repr(time), file=name)
         else:
-            with replacing(self.path.parent / name) as scratch:
-                items = write_data(scratch, name, pieces, with_mesh=not self._grid)
+            datasets = datasets_of(pieces, with_mesh=not self._grid)
+            write_data(pieces.comm, self.path.parent / name, datasets)
+            items = [dataset.element(name) for dataset in datasets]
             self._grid = self._grid or items[:2]
             entry = Element("Grid", Name="mesh", GridType="Uniform")
             entry.extend([Element("Time", Value=repr(time)), *self._grid])
             entry.extend(item for item in items if item.tag == "Attribute")
         self._entries.append(_text(entry))
-        self._write_index()
+        on_root(pieces.comm, self._write_index)
 
     def _write_index(self) -> None:
         before, after = INDEXES[self.suffix]

@@ -5,93 +5,82 @@ Appended data would be smaller, but meshio cannot read them under a Python that 
 
 import binascii
 import sys
-from collections.abc import Iterable, Iterator
-from itertools import groupby
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from parsolve.core.files import replacing
+from parsolve.core.parallel import ownership
 from parsolve.mesh.cells import VTK_TYPES
 from parsolve.output.pieces import Pieces
+from parsolve.output.together import SharedFile, bytes_of, writing_together
 
-CHUNK = 1 << 20
 BYTE_ORDER = f"{sys.byteorder.title()}Endian"
-
-
-class _Array(NamedTuple):
-    section: str
-    name: str
-    dtype: np.dtype[Any]
-    rows: int
-    components: int
-    parts: Iterable[NDArray[Any]]
-
-    @property
-    def size(self) -> int:
-        return self.rows * self.components * self.dtype.itemsize
+GROUP = 3  # bytes that base64 turns into four letters; any other length would be padded
 
 
 def write_vtu(path: Path, pieces: Pieces) -> None:
-    points, cells, real = pieces.point_count, sum(pieces.cell_counts.values()), np.dtype(np.float64)
-    corners = sum(kind.size * count for kind, count in pieces.cell_counts.items())
-    index = np.dtype(np.int32 if corners < 2**31 else np.int64)
-    arrays = [
-        _Array("Points", "Points", real, points, 3, pieces.stream("points")),
-        _Array("Cells", "connectivity", pieces.index, corners, 1, _connectivity(pieces)),
-        _Array("Cells", "offsets", index, cells, 1, _offsets(pieces)),
-        _Array("Cells", "types", np.dtype(np.uint8), cells, 1, _types(pieces)),
-        *(
-            _Array("PointData", n, real, points, width, pieces.stream(f"field {n}"))
-            for n, width in pieces.fields.items()
-        ),
-    ]
+    """Collective."""
     header = (
         '<?xml version="1.0"?>\n'
         f'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{BYTE_ORDER}" header_type="UInt64">\n'
-        f'<UnstructuredGrid>\n<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'
+        "<UnstructuredGrid>\n"
+        f'<Piece NumberOfPoints="{pieces.point_count}" NumberOfCells="{sum(pieces.cell_counts.values())}">\n'
     )
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        file.write(header.encode())
-        for section, members in groupby(arrays, lambda array: array.section):
-            file.write(f"<{section}>\n".encode())
-            for array in members:
-                _write_array(file, array)
-            file.write(f"</{section}>\n".encode())
-        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+    with writing_together(pieces.comm, path) as file:
+        file.write_once(f"{header}<Points>\n".encode())
+        _write_array(file, "Points", [pieces.points])
+        file.write_once(b"</Points>\n<Cells>\n")
+        _write_array(file, "connectivity", _connectivity(pieces))
+        _write_array(file, "offsets", _offsets(pieces))
+        _write_array(file, "types", _types(pieces))
+        file.write_once(b"</Cells>\n<PointData>\n")
+        for name, values in pieces.fields.items():
+            _write_array(file, name, [values])
+        file.write_once(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _write_array(file: BinaryIO, array: _Array) -> None:
-    kind = array.dtype.name.title().replace("Uint", "UInt")
-    width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
-    file.write(f'<DataArray type="{kind}" Name="{array.name}"{width} format="binary">'.encode())
-    pending = np.uint64(array.size).tobytes()
-    for part in array.parts:
-        data = np.ascontiguousarray(part, array.dtype).ravel().view(np.uint8)
-        for start in range(0, len(data), CHUNK):
-            pending += data[start : start + CHUNK].tobytes()
-            whole = len(pending) // 3 * 3  # any other length would be padded
-            file.write(binascii.b2a_base64(pending[:whole], newline=False))
-            pending = pending[whole:]
-    file.write(binascii.b2a_base64(pending, newline=False) + b"</DataArray>\n")
+def _write_array(file: SharedFile, name: str, parts: Sequence[NDArray[Any]]) -> None:
+    """The array is the first part of every rank, then the second, and so on."""
+    kind = parts[0].dtype.name.title().replace("Uint", "UInt")
+    width = f' NumberOfComponents="{parts[0].shape[1]}"' if parts[0].ndim > 1 else ""
+    file.write_once(f'<DataArray type="{kind}" Name="{name}"{width} format="binary">'.encode())
+    size = np.uint64(file.comm.allreduce(sum(part.nbytes for part in parts))).tobytes()
+    write_base64(file, [bytes_of(size if file.comm.rank == 0 else b""), *map(bytes_of, parts)])
+    file.write_once(b"</DataArray>\n")
 
 
-def _connectivity(pieces: Pieces) -> Iterator[NDArray[Any]]:
-    for kind in pieces.cell_counts:
-        yield from pieces.stream(kind.name)  # the corners are in the order of VTK 9.7, prisms included
+def write_base64(file: SharedFile, parts: Sequence[NDArray[np.uint8]]) -> None:
+    """Write the first part of every rank, then the second, and so on, as one text. Collective.
+
+    A rank encodes the groups that begin in its part, and completes the last with the bytes that follow.
+    """
+    comm = file.comm
+    outlines = comm.allgather([(len(part), part[: GROUP - 1].tobytes()) for part in parts])
+    sizes, openings = zip(*(outline for turn in zip(*outlines, strict=True) for outline in turn), strict=True)
+    for number, part in enumerate(parts):
+        place = number * comm.size + comm.rank
+        own = part[-sum(sizes[:place]) % GROUP :]
+        borrowed = b"".join(openings[place + 1 :])[: -len(own) % GROUP]
+        file.write(binascii.b2a_base64(own.tobytes() + borrowed, newline=False))
 
 
-def _offsets(pieces: Pieces) -> Iterator[NDArray[Any]]:
-    done = 0
-    for kind, count in pieces.cell_counts.items():
-        for start in range(0, count, CHUNK):
-            yield done + kind.size * np.arange(start + 1, min(start + CHUNK, count) + 1)
-        done += kind.size * count
+def _connectivity(pieces: Pieces) -> list[NDArray[Any]]:
+    """The corners are in the order of VTK 9.7, prisms included."""
+    return [cells.ravel() for cells in pieces.cells.values()]
 
 
-def _types(pieces: Pieces) -> Iterator[NDArray[Any]]:
-    for kind, count in pieces.cell_counts.items():
-        for start in range(0, count, CHUNK):
-            yield np.full(min(CHUNK, count - start), VTK_TYPES[kind.name], np.uint8)
+def _offsets(pieces: Pieces) -> list[NDArray[Any]]:
+    """Where each cell's corners end."""
+    parts, corners = [], 0
+    for kind, cells in pieces.cells.items():
+        before = ownership(pieces.comm, len(cells))[pieces.comm.rank]
+        parts.append(corners + kind.size * (before + np.arange(1, len(cells) + 1)))
+        corners += kind.size * pieces.cell_counts[kind]
+    return [part.astype(np.int32 if corners < 2**31 else np.int64) for part in parts]
+
+
+def _types(pieces: Pieces) -> list[NDArray[Any]]:
+    return [np.full(len(cells), VTK_TYPES[kind.name], np.uint8) for kind, cells in pieces.cells.items()]

@@ -55,7 +55,7 @@ FAULTS = {
     "direct solve": ("bounded/correction.py:relax:3", 1, "bug", *DIRECT),
     "time step": ("driver/stepper.py:advance:2", 0, "bug", *DIRECT, *TIMED),
     "output": ("output/vtu.py:write_vtu:1", 0, "bug"),
-    "sending output": ("output/pieces.py:write:1", 1, "bug"),
+    "writing a share": ("output/together.py:_put:2", 1, "bug"),
 }
 
 

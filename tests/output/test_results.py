@@ -1,5 +1,7 @@
 """Results as meshio reads them."""
 
+from xml.etree import ElementTree
+
 import meshio
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ def write_all(folder, files):
         source = "y + 2*x" + " + 3" * (len(velocity) == 3)
         boundary = {"rim": {"where": "all", "value": EXACT}}
         transport = {"diffusivity": 1, "velocity": velocity, "source": source, "boundary": boundary}
-        for suffix in (".vtu", ".xdmf"):
+        for suffix in (".vtu", ".xdmf", ".pvtu")[: 3 if name.startswith("mixed") else 2]:
             output = {"file": folder / f"{name}{suffix}"}
             parsolve.solve({"mesh": {"file": file}, "transport": transport, "output": output})
 
@@ -45,3 +47,18 @@ def test_the_result_has_the_points_of_the_mesh_file_in_order(folder, name, suffi
             cells = cells[:, KINDS[kind].mirror]
         slopes = KINDS[kind].shape(KINDS[kind].vertices.mean(axis=0, keepdims=True))[1][0]
         assert (np.linalg.det(np.einsum("cna,nb->cab", points[cells], slopes)) > 0).all()
+
+
+@pytest.mark.parametrize("name", ["mixed2d", "mixed3d"])
+def test_the_pieces_of_a_parallel_result_have_each_cell_once(folder, name):
+    index = ElementTree.parse(folder / f"{name}.pvtu")
+    pieces = [meshio.read(folder / entry.get("Source")) for entry in index.iter("Piece")]
+    assert [array.get("Name") for array in index.iterfind(".//PPointData/*")] == list(pieces[0].point_data)
+    corners = []
+    for piece in pieces:
+        x, y, z = piece.points.T
+        assert piece.point_data["u"] == pytest.approx(1 + x - 2 * y + 3 * z, abs=1e-6)
+        assert piece.point_data["velocity"][:, :2] == pytest.approx(np.column_stack([y, -x]))
+        corners += [cell for block in piece.cells for cell in piece.points[block.data].tolist()]
+    whole = meshio.read(folder / f"{name}.vtu")
+    assert sorted(corners) == sorted(cell for block in whole.cells for cell in whole.points[block.data].tolist())
