@@ -1,5 +1,6 @@
-"""Remake docs/results/papers.md by running every paper's experiments. Name some papers to have only those."""
+"""Remake docs/results/papers.md by running every paper's experiments. Name some papers to renew only those."""
 
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,8 +8,9 @@ from pathlib import Path
 from benchmarks import markdown
 from mpi4py import MPI
 
-from parsolve.studies.tables import LEGEND, PAPERS, Table, agreement, paper
+from parsolve.studies.tables import BASES, LEGEND, PAPERS, Table, counts, paper
 
+PAGE = Path(__file__).parents[1] / "docs" / "results" / "papers.md"
 INTRODUCTION = f"""# The papers' tables
 
 `parsolve reproduce [PAPER]` prints these tables and draws their convergence plots. Every computed figure comes from
@@ -18,9 +20,15 @@ the cases, discretisations and preconditioners that any run uses. `scripts/make_
 |---|---|
 | `--quick` | Only the smallest meshes. |
 | `--output FOLDER` | Where the plots go, as `PAPER-N.png` for the paper's Nth table. By default the current folder. |
-| `--report FILE.json` | Under `papers`, each paper's `agree` and `compared` counts, `tables`, `errata` and `plots`. |
+| `--report FILE.json` | Writes the counts, tables and errata as [a report](../reference/commands.md). |
 
 {LEGEND} Each difference has its cause under its table.
+
+The counts below keep three kinds of entry apart, and only the first shows that a paper's result is reproduced.
+
+- A *published* entry is compared with a figure that the paper prints, or with a conclusion that it states in words.
+- A *substitute* stands in for a printed figure that we take to be wrong. The table's note or the errata say why.
+- Where the paper has *no figure*, the entry is compared with a reference value, which the table's note describes.
 """
 
 
@@ -34,10 +42,22 @@ def section(name: str, tables: list[Table]) -> Iterator[str]:
     yield "### Errata\n\n" + "".join(f"- {erratum}\n" for erratum in paper(name).ERRATA)
 
 
+def as_written(name: str) -> tuple[list[str], str]:
+    """A paper's counts and its section, as the page has them."""
+    page = PAGE.read_text(encoding="utf-8")
+    row = re.findall(rf"^\| \[{name}\]\S* \| (.*) \|$", page, re.MULTILINE)[0]
+    return row.split(" | "), re.findall(rf"^## {name}\n.*?(?=\n## |\Z)", page, re.MULTILINE | re.DOTALL)[0]
+
+
+def renewed(name: str) -> tuple[list[str], str]:
+    """The same, from running its experiments."""
+    tables = list(paper(name).tables(MPI.COMM_WORLD, quick=False))
+    return counts(tables), "\n".join(section(name, tables))
+
+
 if __name__ == "__main__":
-    results = {name: list(paper(name).tables(MPI.COMM_WORLD, quick=False)) for name in sys.argv[1:] or PAPERS}
-    totals = [[f"[{name}](#{name})", "{} of {}".format(*agreement(tables))] for name, tables in results.items()]
-    parts = [INTRODUCTION, markdown.table(["Paper", "Entries that agree"], totals)]
-    parts += [part for name, tables in results.items() for part in section(name, tables)]
+    results = {name: (renewed if name in (sys.argv[1:] or PAPERS) else as_written)(name) for name in PAPERS}
+    totals = [[f"[{name}](#{name})", *figures] for name, (figures, _) in results.items()]
+    parts = [INTRODUCTION, markdown.table(["paper", *BASES.values()], totals), *(text for _, text in results.values())]
     if MPI.COMM_WORLD.rank == 0:
-        (Path(__file__).parents[1] / "docs" / "results" / "papers.md").write_text("\n".join(parts), encoding="utf-8")
+        PAGE.write_text("\n".join(parts), encoding="utf-8")

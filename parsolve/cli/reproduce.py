@@ -15,7 +15,7 @@ from parsolve.core.parallel import on_root
 from parsolve.driver.run import REPORT_FORMAT
 from parsolve.output.files import check_outputs, write_report
 from parsolve.output.picture import save_figure
-from parsolve.studies.tables import LEGEND, PAPERS, Entry, Table, agreement, paper
+from parsolve.studies.tables import BASES, LEGEND, PAPERS, Entry, Table, agreement, counts, paper
 
 WIDTH = 110
 
@@ -27,10 +27,14 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
     names = [arguments.paper] if arguments.paper else PAPERS
     on_root(comm, lambda: _prepare(folder, arguments.report))
     console.say(fill(LEGEND, WIDTH))
-    papers = {name: _reproduce(console, comm, name, folder, arguments.quick) for name in names}
+    papers, rows = {}, []
+    for name in names:
+        tables, plots = _reproduce(console, comm, name, folder, arguments.quick)
+        papers[name] = _section(name, tables, plots)
+        rows.append((name, *counts(tables)))
     console.say()
-    rows = [(name, f"{part['agree']} of {part['compared']}", str(len(part["plots"]))) for name, part in papers.items()]
-    console.table(rows, header=("paper", "entries that agree", f"plots in {folder.resolve()}"))
+    console.table(rows, header=("paper", *BASES.values()))
+    console.say(f"\nThe plots are in {folder.resolve()}")
     if arguments.report:
         report = {"format": REPORT_FORMAT, "ranks": comm.size, "papers": papers}
         on_root(comm, lambda: write_report(Path(arguments.report), report))
@@ -46,8 +50,10 @@ def _prepare(folder: Path, report: str | None) -> None:
     check_outputs([], others=(report,))
 
 
-def _reproduce(console: Console, comm: MPI.Comm, name: str, folder: Path, quick: bool) -> dict[str, Any]:
-    """Print and draw one paper's tables. Returns its section of the report."""
+def _reproduce(
+    console: Console, comm: MPI.Comm, name: str, folder: Path, quick: bool
+) -> tuple[list[Table], list[Path]]:
+    """Print and draw one paper's tables. Returns them, and the plots' files."""
     source, tables, plots = paper(name), [], []
     console.say("\n" + fill(f"== {name}: {source.CITATION}", WIDTH))
     for table in source.tables(comm, quick=quick):
@@ -61,11 +67,20 @@ def _reproduce(console: Console, comm: MPI.Comm, name: str, folder: Path, quick:
     console.say("\nErrata\n" if source.ERRATA else "")
     for erratum in source.ERRATA:
         console.say(fill(erratum, WIDTH, initial_indent="- ", subsequent_indent="  "))
-    agree, compared = agreement(tables)
+    return tables, plots
+
+
+def _section(name: str, tables: list[Table], plots: list[Path]) -> dict[str, Any]:
+    """A paper's part of the report."""
+
+    def tally(basis: str | None) -> dict[str, int]:
+        return dict(zip(("agree", "compared"), agreement(tables, basis), strict=True))
+
+    source = paper(name)
     return {
         "citation": source.CITATION,
-        "agree": agree,
-        "compared": compared,
+        **tally(None),
+        **{basis: tally(basis) for basis in BASES},
         "tables": [_as_json(table) for table in tables],
         "errata": list(source.ERRATA),
         "plots": list(map(str, plots)),

@@ -12,6 +12,12 @@ LEGEND = (
     "Entries read published / computed. A figure in brackets stands in for a published one that is wrong or "
     "missing, and NC means not converged."
 )
+# What an entry is compared with, and the heading of its count. Only the first shows that a paper is reproduced.
+BASES = {
+    "published": "agree with a published figure",
+    "substitute": "agree with a substitute for it",
+    "unpublished": "no published figure: agree with a reference",
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,13 @@ class Entry:
         if target is None:
             return None
         return self.computed is not None and abs(self.computed - target) <= self.tolerance
+
+    @property
+    def basis(self) -> str | None:
+        """Which of BASES it is compared with, if any."""
+        if self.expected is None:
+            return None if self.published is None else "published"
+        return "unpublished" if self.published is None else "substitute"
 
     def __str__(self) -> str:
         computed = "NC" if self.computed is None else format(self.computed, self.style)
@@ -71,10 +84,17 @@ class Paper(Protocol):
         """Collective. `quick` keeps to the smallest meshes."""
 
 
-def agreement(tables: Iterable[Table]) -> tuple[int, int]:
-    """How many entries agree, and how many have something to be compared with."""
-    verdicts = [bool(entry.agrees) for table in tables for entry in table.entries() if entry.agrees is not None]
+def agreement(tables: Iterable[Table], basis: str | None = None) -> tuple[int, int]:
+    """How many entries agree, and how many have something to be compared with: of that `basis`, or else of any."""
+    wanted = [basis] if basis else list(BASES)
+    verdicts = [bool(entry.agrees) for table in tables for entry in table.entries() if entry.basis in wanted]
     return sum(verdicts), len(verdicts)
+
+
+def counts(tables: Sequence[Table]) -> list[str]:
+    """The agreement on each of BASES, in words."""
+    pairs = (agreement(tables, basis) for basis in BASES)
+    return [f"{agree} of {compared}" if compared else "-" for agree, compared in pairs]
 
 
 def paper(name: str) -> Paper:
