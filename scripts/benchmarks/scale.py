@@ -25,10 +25,13 @@ import numpy as np
 import problems
 from markdown import print_table
 
-# Each case's problem, and the refinements of its Gmsh mesh, or the dimension of its box.
+# Each case's problem, and the refinements of its Gmsh mesh, or the dimension of its box. In `convection` and
+# `vortex` the cells' Péclet numbers stay above 100 at ten million unknowns. In the others diffusion rules a cell.
 CASES = {
     "triangles": ("oblique 1e-02", {"refine": 3}),
+    "convection": ("oblique 1e-06", {"refine": 3}),
     "box": ("glazing 5e-03", {"dimension": 2}),
+    "vortex": ("glazing 1e-06", {"dimension": 2}),
     "tetrahedra": ("sphere 1e-01", {"refine": 2}),
 }
 PHASES = {
