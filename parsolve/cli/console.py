@@ -33,6 +33,7 @@ class Console(Progress):
         self.redraws = sys.stdout.isatty() and not {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE"} & set(os.environ)
         self._drawn = 0  # the length of the bar that the cursor is on
         self._began, self._tenths = self.start, -1
+        self._forces = ""  # of the next nonlinear step
         self._paced: tuple[float, float] | None = None
 
     def say(self, text: str = "", end: str = "\n") -> None:
@@ -57,9 +58,13 @@ class Console(Progress):
         if self.speaks and time.perf_counter() - self.last > (PULSE if self._tenths < 0 else 2 * LOG_PULSE):
             self._line(f"  iteration {count:,}, residual {residual:.1e}")
 
+    def forces(self, drag: float, lift: float) -> None:
+        self._forces = f"drag {drag:#.6g}, lift {lift:#.6g}, "
+
     def nonlinear_step(self, count: int, residual: float, linear_iterations: int) -> None:
         if self.speaks and (count <= EVERY_STEP or time.perf_counter() - self.last > PULSE):
-            self._line(f"  step {count:>2,}, residual {residual:.1e}, {linear_iterations:,} linear iterations so far")
+            cost = f"{linear_iterations:,} linear iterations so far"
+            self._line(f"  step {count:>2,}, residual {residual:.1e}, {self._forces}{cost}")
 
     def step(self, count: int, reached: float, start: float, end: float) -> None:
         now, share = time.perf_counter(), reached / end

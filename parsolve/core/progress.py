@@ -13,6 +13,9 @@ class Progress:
     def iteration(self, count: int, residual: float) -> None:
         """An iterative solver has reached this relative residual."""
 
+    def forces(self, drag: float, lift: float) -> None:
+        """The coefficients of a steady flow's body, after the step that is about to be told."""
+
     def nonlinear_step(self, count: int, residual: float, linear_iterations: int) -> None:
         """A steady flow has made a step, and reached this relative residual."""
 

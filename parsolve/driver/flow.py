@@ -13,12 +13,17 @@ from parsolve.core.progress import Progress
 from parsolve.fem.coefficients import Wind
 from parsolve.fem.probes import Probes
 from parsolve.flow.boundaries import FlowBoundaries
+from parsolve.flow.convergence import Convergence, goal_of, have_settled
 from parsolve.flow.measures import Measures
 from parsolve.flow.model import NOT_FINITE, DivergenceError, create_model
 from parsolve.flow.potential import PotentialFlow, pressure
 from parsolve.mesh.sets import FacetSets
 
 MAX_SPEED = 1e50  # above it the fluxes of momentum and energy may not be finite
+# Settled forces end a run only if the estimated error is below this many times their tolerance, and below ROUGH.
+LOCAL, ROUGH = 100, 0.1
+ROUNDED = "rounding may allow no better, as when the pressure is far larger than the part of it that drives the flow"
+NOT_RESOLVED = "its residual is small, but its error is about {error:.0e} of a field's range: {failure}"
 
 
 class Surface(NamedTuple):
@@ -48,6 +53,9 @@ class FlowRun:
         self.iterations, self.residual, self.time = 0, 1.0, 0.0
         self.history: list[float] = []
         self.failure: str | None = None
+        self.error: float | None = None  # estimated
+        self.settled = False  # whether it stopped on its forces
+        self.coefficients: list[Floats] = []  # [solid, drag or lift], after each step of this run
         speed = boundaries.mesh.comm.allreduce(
             float(abs(self.model.wind().at_nodes(boundaries.mesh)).max(initial=0)), MPI.MAX
         )
@@ -64,24 +72,56 @@ class FlowRun:
         self.progress.phase(f"solving the {section.model.replace('euler', 'Euler')} flow")
         self.residual = model.residual()
         self.history[self.iterations :] = [self.residual]
-        while not self.residual <= tolerance:
-            if not math.isfinite(self.residual):
-                self.failure = NOT_FINITE
+        test, stopped = Convergence(tolerance, model.patience, model.error_estimate), False
+        while not test.is_reached(self.residual):
+            if self._has_settled():
                 return
-            if self.iterations >= limit:
-                self.failure = "the iteration limit was reached; raise flow.max_iterations"
+            if stopped or not math.isfinite(self.residual):
+                self.failure = "it was stopped" if stopped else NOT_FINITE
                 return
-            try:
-                model.iterate()
-            except DivergenceError as error:
-                self.failure = f"it diverged in step {self.iterations + 1}: {error}"
+            if failure := ROUNDED if test.is_hopeless else self._step(test.target, limit):
+                if test.is_usable():
+                    break
+                self.failure, self.error = failure, test.error
+                if test.error is not None:
+                    self.failure = NOT_RESOLVED.format(error=test.error, failure=failure)
                 return
-            self.iterations, self.residual = self.iterations + 1, model.residual()
-            self.history.append(self.residual)
-            self.progress.nonlinear_step(self.iterations, self.residual, model.work.linear_iterations)
-            if after_step() and self.residual > tolerance:
-                self.failure = "it was stopped"
-                return
+            stopped = after_step()
+        self.error = test.error
+        if self.error and self.error > test.goal:
+            self.progress.warn(f"the flow's error stays near {self.error:.0e} of a field's range; {ROUNDED}")
+
+    def _step(self, target: float, limit: int) -> str | None:
+        """One nonlinear step, or why there is none."""
+        model = self.model
+        if self.iterations >= limit:
+            return "the iteration limit was reached; raise flow.max_iterations"
+        try:
+            model.iterate(target)
+        except DivergenceError as error:
+            return f"it diverged in step {self.iterations + 1}: {error}"
+        self.iterations, self.residual = self.iterations + 1, model.residual()
+        self.history.append(self.residual)
+        self._follow_forces()
+        self.progress.nonlinear_step(self.iterations, self.residual, model.work.linear_iterations)
+        return None
+
+    def _follow_forces(self) -> None:
+        """The progress shows those on the first wall, or else on the first slip boundary."""
+        if not (solids := self.boundaries.solids()):
+            return
+        found = {name: self.measures.coefficients(force) for name, force in self.model.forces().items()}
+        self.coefficients.append(np.array([list(pair.values()) for pair in found.values()]))
+        self.progress.forces(**found[min(solids, key=lambda name: self.boundaries.entries[name].type != "wall")])
+
+    def _has_settled(self) -> bool:
+        tolerance = self.boundaries.section.force_tolerance
+        if not (tolerance and self.coefficients and have_settled(self.coefficients, self.history, tolerance)):
+            return False
+        error = self.model.error_estimate()
+        if error <= min(LOCAL * tolerance, ROUGH):
+            self.settled, self.error = True, error
+        return self.settled
 
     def advance(self, time: float, step: float, theta: float) -> bool:
         """One time step. False if the flow diverged, and then it stays at `time`."""
@@ -91,6 +131,13 @@ class FlowRun:
             self.failure = f"it diverged after t = {time:g}: {error}"
             return False
         self.iterations, self.time = self.iterations + iterations, time + step
+        section, known, self.error = self.boundaries.section, self.error or 0.0, self.model.step_error
+        if self.error > goal_of(section.tolerance or self.model.tolerance) >= known:
+            self.progress.warn(
+                f"after t = {time:g} a step's error is near {self.error:.0e} of a field's range; {ROUNDED}"
+            )
+        if section.force_tolerance:
+            self.progress.warn("flow.force_tolerance was not used, since the flow steps in time")
         return True
 
     def crossing_time(self, time: float) -> float:
@@ -128,6 +175,8 @@ class FlowRun:
             "iterations": self.iterations,
             "linear_iterations": work.linear_iterations,
             "residual": self.residual,
+            **({} if self.error is None else {"error_estimate": self.error}),
+            **({"settled": True} if self.settled else {}),
             "history": self.history,
             "preconditioner": work.preconditioner,
             **self.measures.report(self.fields(), self.model.forces(), probes, self.time),

@@ -49,20 +49,21 @@ class Measures:
                     part(self.mesh.points.T)
         return found
 
-    def report(
-        self, fields: Mapping[str, Floats], forces: Mapping[str, Any], probes: Probes, time: float = 0.0
-    ) -> dict[str, Any]:
+    def coefficients(self, force: Floats) -> dict[str, float]:
+        """The drag and the lift of a force."""
         x, y = self.heading[:2]
         lift = np.array([-y, x, 0]) / across if (across := np.hypot(x, y)) > ALIGNED else np.array([0.0, 1.0, 0.0])
         axes = {"drag": self.heading, "lift": lift[: self.mesh.dimension]}
-        scale = self.dynamic_pressure * self.area
+        return {key: float(axis @ force / (self.dynamic_pressure * self.area)) for key, axis in axes.items()}
+
+    def report(
+        self, fields: Mapping[str, Floats], forces: Mapping[str, Any], probes: Probes, time: float = 0.0
+    ) -> dict[str, Any]:
         sampled = {name: probes(values).tolist() for name, values in fields.items()}
         errors = {name: self._error(name, fields[name], parts) for name, parts in self._exact(time).items()}
         return {
             "forces": {name: np.asarray(force).tolist() for name, force in forces.items()},
-            "coefficients": {
-                name: {key: float(axis @ force / scale) for key, axis in axes.items()} for name, force in forces.items()
-            },
+            "coefficients": {name: self.coefficients(force) for name, force in forces.items()},
             "probes": [
                 {"density": 1.0} | dict(zip(sampled, row, strict=True)) for row in zip(*sampled.values(), strict=True)
             ],

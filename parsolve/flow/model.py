@@ -8,9 +8,11 @@ from parsolve.core.arrays import Floats
 from parsolve.core.progress import Progress
 from parsolve.fem.coefficients import Wind
 from parsolve.flow.boundaries import FlowBoundaries
+from parsolve.linear.krylov import Outcome
 
 PREFIX = "flow_"
 NOT_FINITE = "the residual is not finite; state the case in units that bring its numbers nearer to 1"
+PHASES = ("assemble", "setup", "solve", "estimate")
 _CLASSES = {"incompressible": "IncompressibleFlow", "euler": "EulerFlow"}
 
 
@@ -24,7 +26,13 @@ class Work:
 
     preconditioner: str = ""
     linear_iterations: int = 0
-    seconds: dict[str, float] = field(default_factory=lambda: {"assemble": 0.0, "setup": 0.0, "solve": 0.0})
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(PHASES, 0.0))
+
+    def add(self, outcome: Outcome) -> None:
+        """Count a linear solve."""
+        self.linear_iterations += outcome.iterations
+        for phase, seconds in outcome.seconds.items():
+            self.seconds[phase] += seconds
 
 
 class FlowModel(Protocol):
@@ -32,6 +40,8 @@ class FlowModel(Protocol):
 
     tolerance: float  # the default of flow.tolerance
     max_iterations: int  # the default of flow.max_iterations
+    patience: int  # steps in which the residual halves, unless it has stalled
+    step_error: float  # the largest estimated error of a time step so far
     state: Floats  # [local node, unknown]: always the last good state, even after a DivergenceError
     memory: dict[str, float]  # what a restart needs beside the state, the same on every rank
     work: Work
@@ -42,8 +52,11 @@ class FlowModel(Protocol):
     def residual(self) -> float:
         """Of the steady equations at the state, relative to a scale that is kept in `memory`."""
 
-    def iterate(self) -> None:
-        """One nonlinear step towards the steady state."""
+    def error_estimate(self) -> float:
+        """The size of Newton's next correction towards the steady state, relative to each field's range."""
+
+    def iterate(self, target: float | None = None) -> None:
+        """One nonlinear step towards the steady state. The caller will stop at the residual `target`."""
 
     def advance(self, time: float, step: float, theta: float) -> tuple[int, float]:
         """From `time` to `time + step` by the theta scheme. Returns the nonlinear steps and the last residual."""

@@ -15,6 +15,7 @@ _KEYS = {
     "initial": ("incompressible", "euler"),
     "exact": ("incompressible", "euler"),
     "tolerance": ("incompressible", "euler"),
+    "force_tolerance": ("incompressible", "euler"),
     "max_iterations": ("incompressible", "euler"),
 }
 _REQUIRED = {"incompressible": "viscosity", "euler": "mach"}
@@ -53,6 +54,7 @@ class Flow(Section, frozen=True, kw_only=True):
     initial: FlowState | None = None
     exact: FlowState | None = None
     tolerance: Annotated[float, Meta(gt=0, lt=1)] | None = None
+    force_tolerance: Annotated[float, Meta(gt=0, lt=1)] | None = None
     max_iterations: Annotated[int, Meta(ge=1)] | None = None
     steady: bool = False  # even if the case has a [time] section
     reference: Reference = field(default_factory=Reference)
@@ -64,5 +66,7 @@ class Flow(Section, frozen=True, kw_only=True):
                 raise ValueError(f"{key} belongs to model = '{models[0]}', not '{self.model}'")
         if (needed := _REQUIRED.get(self.model)) and getattr(self, needed) is None:
             raise ValueError(f"model = '{self.model}' needs {needed}; add it")
+        if self.force_tolerance and not any(entry.type in ("wall", "slip") for entry in self.boundary.values()):
+            raise ValueError("force_tolerance needs a boundary of type wall or slip, on which the flow has a force")
         if self.model == "incompressible" and any(s and s.density is not None for s in (self.initial, self.exact)):
             raise ValueError("an incompressible flow has density 1; remove density")

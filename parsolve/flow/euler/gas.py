@@ -31,6 +31,11 @@ def wave_speed(state: Floats) -> Floats:
     return sound_speed(state) + flow_speed(state)
 
 
+def relative_size(step: Floats, speeds: Floats) -> Floats:
+    """Of each node's step in the unknowns. The velocity's is relative to the node's entry of `speeds`."""
+    return np.maximum(np.maximum(abs(step[:, 0]), abs(step[:, -1])), flow_speed(step) / speeds)
+
+
 def changed(state: Floats, step: Floats) -> Floats:
     """The state after a step in the unknowns. It is exact to first order, and keeps density and pressure positive."""
     result = state + step

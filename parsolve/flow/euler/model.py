@@ -11,12 +11,15 @@ from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
 from parsolve.fem.coefficients import NodalWind, Wind
 from parsolve.flow.boundaries import FlowBoundaries
+from parsolve.flow.convergence import CHECK_EVERY, Pieces
 from parsolve.flow.euler import gas
 from parsolve.flow.euler.conditions import Conditions, free_stream, initial_state, require_way_out
 from parsolve.flow.euler.dual import Dual
 from parsolve.flow.euler.equations import Equations
+from parsolve.flow.euler.estimate import error_of
 from parsolve.flow.euler.newton import Implicit, Newton, StepError
-from parsolve.flow.euler.ramp import LEAST_CFL, Ramp
+from parsolve.flow.euler.ramp import LEAST_CFL, MOST_CFL, Ramp
+from parsolve.flow.euler.sweeps import sweep
 from parsolve.flow.model import DivergenceError
 
 LEAST_SCALE = 1e-4  # of the residual, for a flow that starts at its answer
@@ -24,6 +27,7 @@ ROUNDING = 1e-14
 EXTREME = 1e10  # the factor by which a density or a pressure may differ from its first mean
 STEP_TOLERANCE = 1e-6  # of a time step's equations
 STEP_ITERATIONS = 25
+STEADY_CFL, NEARBY = 1e5, 1e-2  # the Jacobian of a step so long, with a change so small, serves to estimate the error
 MOST_HALVINGS = 6  # of a time step
 
 
@@ -31,17 +35,21 @@ class EulerFlow:
     """A `FlowModel` whose state is density, velocity and pressure."""
 
     tolerance = 1e-8
-    max_iterations = 500
+    max_iterations, patience = 500, 10
 
     def __init__(self, boundaries: FlowBoundaries, progress: Progress) -> None:
         self.mesh, self.progress, self.stream = boundaries.mesh, progress, free_stream(boundaries)
         require_way_out(boundaries)
         self.step_tolerance, self.has_halved = boundaries.section.tolerance or STEP_TOLERANCE, False
-        self.clock, self.ramp = Stopwatch(self.mesh.comm), Ramp()
+        self.clock, self.ramp = Stopwatch(self.mesh.comm), Ramp.quick_start()
+        self.pieces = Pieces(self.mesh)
+        self.step_error, self.unchecked = 0.0, 0  # the time steps that may pass before the next estimate
+        self.is_linearised = False  # whether the last Jacobian is nearly that of the steady equations at the state
         with self.clock("assemble"):
             self.dual = Dual(self.mesh)
             self.conditions = Conditions(boundaries, self.dual, self.stream)
-            self._move_to(initial_state(boundaries, self.conditions))
+            self.initial = initial_state(boundaries, self.conditions)
+            self._move_to(self.initial)
             self.equations = Equations(self.dual, self.conditions)
             quantities = {
                 "density": self.own[:, 0],
@@ -49,6 +57,9 @@ class EulerFlow:
                 "speed": gas.flow_speed(self.own),
             }
             self.means = {name: self.equations.mean(values) for name, values in quantities.items()}
+            if any(entry.type in ("inlet", "farfield") for entry in boundaries.entries.values()):
+                # This sets the limiter's scale, and a steady answer must not depend on the guess.
+                self.means["sound"] = float(gas.sound_speed(self.stream[None])[0])
             self.equations.set_scales(**self.means)
         self.scale = max(self.equations.norm(self._residual(1.0)), LEAST_SCALE)
         try:
@@ -65,7 +76,7 @@ class EulerFlow:
     @memory.setter
     def memory(self, numbers: dict[str, float]) -> None:
         self.means, self.scale = {name: numbers[name] for name in self.means}, numbers["scale"]
-        self.ramp = Ramp(**{field.name: numbers[field.name] for field in fields(Ramp)})
+        self.ramp = Ramp(**{field.name: numbers[field.name] for field in fields(Ramp) if field.name in numbers})
         self.equations.set_scales(**self.means)
 
     def restore(self, state: Floats, memory: dict[str, float]) -> None:
@@ -75,6 +86,7 @@ class EulerFlow:
     def _move_to(self, state: Floats, residuals: dict[float, Floats] | None = None) -> None:
         """`residuals` are those that are known already, by order."""
         self.state, self.own, self._residuals = state, state[: self.mesh.owned], residuals or {}
+        self.is_linearised = False
 
     def _residual(self, order: float) -> Floats:
         if order not in self._residuals:
@@ -88,18 +100,47 @@ class EulerFlow:
     def residual(self) -> float:
         return self._relative(1.0)
 
-    def iterate(self) -> None:
+    def error_estimate(self) -> float:
+        residual = self._residual(1.0)
+        if not self.equations.norm(residual):
+            return 0.0
+        with self.clock("estimate"):
+            if not self.is_linearised:
+                self.newton.linearise(self.state, 1.0, self.outflow() / MOST_CFL)
+            return error_of(self.newton, self.pieces, self.state, residual)
+
+    def iterate(self, target: float | None = None) -> None:
+        while self.ramp.quick:
+            if self._sweep():
+                return
+        self._newton_step(target or self.tolerance)
+
+    def _sweep(self) -> bool:
+        """A step of the quick start. False if it was not taken."""
+        with np.errstate(all="ignore"):
+            state, residual, norm = sweep(self.newton, self.state, self._residual(1.0), self.outflow() / self.ramp.cfl)
+        try:
+            self._require_physical(state)
+        except StepError:
+            norm = np.inf
+        taken = self.ramp.judge_sweeps(self.residual(), norm / self.scale)
+        if not self.ramp.order:  # it has failed, and short steps are surer from the start than from where it has led
+            self._move_to(self.initial)
+            return False
+        if taken:
+            self._move_to(state, {1.0: residual})
+        return taken
+
+    def _newton_step(self, target: float) -> None:
         ramp, start = self.ramp, gas.conserved(self.own)
         while ramp.observe(relative := self._relative(ramp.order)):
             pass
         norm, outflow = relative * self.scale, self.outflow()
         while True:
             try:
-                implicit, allowed = (
-                    Implicit(ramp.order, outflow / ramp.cfl, start),
-                    ramp.allowed_growth(relative) * norm,
-                )
-                trial = self.newton.step(self.state, implicit, self._residual(ramp.order), allowed)
+                implicit = Implicit(ramp.order, outflow / ramp.cfl, start)
+                allowed, tolerance = ramp.allowed_growth(relative) * norm, ramp.linear_tolerance(relative, target)
+                trial = self.newton.step(self.state, implicit, self._residual(ramp.order), allowed, tolerance)
                 break
             except StepError as error:
                 if not ramp.reject():
@@ -108,8 +149,9 @@ class EulerFlow:
             self._require_physical(trial.state)
         except StepError as error:
             raise DivergenceError(str(error)) from None
-        ramp.accept(trial, trial.norm / norm)
         self._move_to(trial.state, {ramp.order: trial.residual})
+        self.is_linearised = bool(ramp.order) and ramp.cfl >= STEADY_CFL and trial.excess < NEARBY
+        ramp.accept(trial, trial.norm / norm)
 
     def outflow(self) -> Floats:
         """Each owned node's volume over its time step at a Courant number of 1."""
@@ -167,12 +209,21 @@ class EulerFlow:
         target = max(self.step_tolerance * first, noise + self.tolerance * LEAST_SCALE)
         for count in range(STEP_ITERATIONS):
             if norm <= target:
+                if count:
+                    self._estimate_step(imbalance)
                 return count, norm / max(first, target / self.step_tolerance)
             trial = self.newton.step(self.state, implicit, imbalance, max(norm, min(2 * norm, first)))
             self._require_physical(trial.state)
             self._move_to(trial.state, {1.0: trial.residual})
             imbalance, norm = trial.imbalance, trial.norm
         raise StepError(f"Newton's method does not converge at {self.newton.peak(imbalance)}")
+
+    def _estimate_step(self, imbalance: Floats) -> None:
+        """Now and then, with the Jacobian of the time step's last iteration."""
+        if not self.unchecked and self.equations.norm(imbalance):
+            with self.clock("estimate"):
+                self.step_error = max(self.step_error, error_of(self.newton, self.pieces, self.state, imbalance))
+        self.unchecked = (self.unchecked - 1) % CHECK_EVERY
 
     def fields(self) -> dict[str, Floats]:
         state = self.state

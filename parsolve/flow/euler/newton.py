@@ -11,13 +11,14 @@ from parsolve.core.arrays import Floats, format_point
 from parsolve.core.parallel import Stopwatch
 from parsolve.flow.euler import gas
 from parsolve.flow.euler.equations import Equations, Jacobian
-from parsolve.flow.model import PREFIX, Work
+from parsolve.flow.model import PHASES, PREFIX, Work
 from parsolve.linear.krylov import Krylov, Outcome
 from parsolve.linear.options import overridden
 from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
 from parsolve.pc.hints import Hints, attach_lazily
 
-KRYLOV = {"ksp_rtol": 0.03, "ksp_max_it": 120, "ksp_gmres_restart": 60}  # whichever the preconditioner
+LOOSE = 0.03  # the tolerance of a linear solve, unless the step or the user asks for another
+KRYLOV = {"ksp_max_it": 120, "ksp_gmres_restart": 60}  # whichever the preconditioner
 DENSE_ROW = 11  # blocks; with more, as on tetrahedra, fill costs more than it gains
 SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step, in the order in which they are tried
 USELESS = 0.9  # the relative residual above which a linear solve has given no direction
@@ -62,22 +63,28 @@ class Newton:
         preferred = {"pc_type": "blockilu", "pc_blockilu_levels": 3 if self.mesh.dimension == 2 else int(not dense)}
         with overridden({PREFIX + name: value for name, value in KRYLOV.items() if not given.hasName(name)}):
             self.krylov = Krylov(self.shell, PREFIX, preferred)
-        clock.seconds |= {"setup": 0.0, "solve": 0.0}
+        self.is_fixed = given.hasName("ksp_rtol")
+        clock.seconds |= {phase: 0.0 for phase in PHASES if phase not in clock.seconds}
         self.work = Work(self.krylov.name, seconds=clock.seconds)
 
-    def step(self, state: Floats, implicit: Implicit, imbalance: Floats, allowed: float) -> Trial:
+    def step(
+        self, state: Floats, implicit: Implicit, imbalance: Floats, allowed: float, tolerance: float = LOOSE
+    ) -> Trial:
         """The longest share of the step that leaves the imbalance with a norm below `allowed`.
 
         No node's density or pressure more than doubles or halves, nor does its velocity change by more than its
         fastest wave's.
         """
         equations, own = self.equations, state[: self.mesh.owned]
-        change, linear = self._solve(state, implicit, imbalance)
+        with self.clock("assemble"):
+            self.linearise(state, implicit.order, implicit.inertia)
+        change, linear = self.solve(imbalance, tolerance)
+        self.work.add(linear)
         if linear.broke_down or not linear.residual < USELESS:
             raise StepError(
                 f"the linear solver fails ({linear.failure}); the residual is largest at {self.peak(imbalance)}"
             )
-        sizes = np.maximum.reduce([abs(change[:, 0]), abs(change[:, -1]), gas.flow_speed(change) / gas.wave_speed(own)])
+        sizes = gas.relative_size(change, gas.wave_speed(own))
         change /= np.maximum(sizes, 1)[:, None]
         excess = max(self.mesh.comm.allgather(float(sizes.max(initial=0))))
         for share in SHARES:
@@ -96,18 +103,36 @@ class Newton:
         found = [(sizes.max(), self.mesh.points[sizes.argmax()].tolist())] if len(sizes) else []
         return format_point(max(self.mesh.comm.allreduce(found))[1])
 
-    def _solve(self, state: Floats, implicit: Implicit, imbalance: Floats) -> tuple[Floats, Outcome]:
-        with self.clock("assemble"), np.errstate(all="ignore"):
-            self.jacobian.update(state, implicit.order, implicit.inertia)
+    def linearise(self, state: Floats, order: float, inertia: Floats) -> None:
+        """Make the Jacobian. The next solve sets the preconditioner up from it."""
+        with np.errstate(all="ignore"):
+            self.jacobian.update(state, order, inertia)
         if not self.krylov.is_default:  # new hints cost a new symbolic set-up, and the default needs none
             attach_lazily(self.jacobian.matrix, cache(lambda: self.hints(state)))
         self.krylov.renew(self.jacobian.matrix)
+
+    def solve(self, imbalance: Floats, tolerance: float) -> tuple[Floats, Outcome]:
+        """The change of the unknowns that removes an imbalance from the linearised equations."""
+        if not self.is_fixed:
+            self.krylov.ksp.setTolerances(rtol=tolerance)
         self.load.array[:] = -imbalance.ravel()
         outcome = self.krylov.solve(self.load, self.change)
-        self.work.linear_iterations += outcome.iterations
-        for phase, seconds in outcome.seconds.items():
-            self.work.seconds[phase] += seconds
         return self.change.array_r.reshape(imbalance.shape).copy(), outcome
+
+    def factor(self, state: Floats, inertia: Floats) -> bool:
+        """Set the preconditioner up from the first-order Jacobian. False if it broke down."""
+        with self.clock("assemble"):
+            self.linearise(state, 0.0, inertia)
+        _, outcome = self.solve(np.zeros_like(self.equations.scale), LOOSE)
+        self.work.add(outcome)
+        return not outcome.broke_down
+
+    def precondition(self, load: Floats) -> Floats:
+        """One application of the preconditioner, which counts as a linear iteration."""
+        self.load.array[:] = load.ravel()
+        self.krylov.ksp.pc.apply(self.load, self.change)
+        self.work.linear_iterations += 1
+        return self.change.array_r.reshape(load.shape).copy()
 
     def hints(self, state: Floats) -> Hints:
         owned, patches = self.mesh.owned, self.equations.conditions.open

@@ -17,8 +17,10 @@ from parsolve.fem.coefficients import FormulaWind, NodalWind
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import local_samples
 from parsolve.flow.boundaries import FlowBoundaries
+from parsolve.flow.convergence import CHECK_EVERY, Convergence
 from parsolve.flow.incompressible.constraints import Constraints
 from parsolve.flow.incompressible.equations import Equations, Forcing
+from parsolve.flow.incompressible.estimate import Estimator
 from parsolve.flow.incompressible.loads import Loads
 from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.nonlinear import Iteration, Strategy
@@ -59,7 +61,7 @@ class IncompressibleFlow:
         self.tolerance = section.tolerance or self.tolerance
         self.work = Work()
         self.halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
-        self.parts: list[Halo | Equations | Monolithic | Split] = [self.halo]
+        self.parts: list[Halo | Equations | Monolithic | Split | Estimator] = [self.halo]
         try:
             self.constraints = Constraints(boundaries, self.halo)
             self.state = self._initial_state()
@@ -69,8 +71,11 @@ class IncompressibleFlow:
         except InputError:
             self.destroy()
             raise
-        self.parts.append(scheme)
+        self.estimator = Estimator(equations, scheme, self.work)
+        self.parts += [scheme, self.estimator]
+        self.step_error, self.unchecked = 0.0, 0  # the time steps that may pass before the next estimate
         self.equations, self.scheme, self.max_iterations = equations, scheme, scheme.max_iterations
+        self.patience = scheme.patience
         self.numbers = {"scale": 0.0, "clock": 0.0, "lag": 0.0}  # lag: from the last step's stage to its end
         self.strategy = Strategy()
         self.steady: Iteration | None = None
@@ -132,10 +137,13 @@ class IncompressibleFlow:
     def residual(self) -> float:
         return self._steady().norm() / self._scale()
 
-    def iterate(self) -> None:
+    def error_estimate(self) -> float:
+        return self.estimator.error(self._steady())
+
+    def iterate(self, target: float | None = None) -> None:
         steady = self._steady()
-        steady.step(self.tolerance * self._scale())
-        self.state = steady.state
+        steady.step((target or self.tolerance) * self._scale())
+        self.state = steady.state + steady.level
 
     def _meet_boundaries(self, velocity: Floats, time: float) -> None:
         """Of a first guess. Fluid at rest gets the mean inflow, without which a low viscosity diverges."""
@@ -168,21 +176,36 @@ class IncompressibleFlow:
         forcing = Forcing(rate, rate * old + (0 if force is None else force))
         strategy = Strategy(newton=float(self.scheme.exact and started), tolerance=1e-3)
         stage = Iteration(self.equations, self.scheme, self.halo.extend(guess), forcing, strategy)
-        scale, count = max(stage.norm(), stage.largest(stage.state)) or 1.0, 0
-        while not (residual := stage.norm() / max(scale, stage.rounding() / self.tolerance)) <= self.tolerance:
-            if not np.isfinite(residual):
-                raise DivergenceError(NOT_FINITE)
-            if count >= (self.boundaries.section.max_iterations or self.max_iterations // 4):
-                raise DivergenceError(
-                    f"a step was not solved in {count} iterations, and {stage.worst()}; shorten time.step"
-                )
-            stage.step(self.tolerance * scale)
-            count += 1
-        velocity = stage.state[:, :d]
-        now, lag = np.column_stack([stage.state[:, d], rate * (velocity - old)]), (1 - theta) * step
+        count, residual = self._solve_stage(stage)
+        velocity, pressure = stage.state[:, :d], stage.state[:, d] + stage.level[:, d]
+        now, lag = np.column_stack([pressure, rate * (velocity - old)]), (1 - theta) * step
         end = now + lag / (self.numbers["lag"] + theta * step) * (now - self.state[:, 2 * d + 1 :]) if started else now
         self.state, self.steady = np.hstack([old + (velocity - old) / theta, end, now]), None
         self.numbers |= {"clock": time + step, "lag": lag}
+        return count, residual
+
+    def _solve_stage(self, stage: Iteration) -> tuple[int, float]:
+        """Returns the steps and the residual. The error is estimated now and then, or always while it matters."""
+        limit = self.boundaries.section.max_iterations or self.max_iterations // 4
+        estimate = (lambda: 0.0) if self.unchecked else lambda: self.estimator.error(stage)
+        test = Convergence(self.tolerance, self.patience, estimate)
+        first, count = max(stage.norm(), stage.largest(stage.state)) or 1.0, 0
+        while not test.is_reached(residual := stage.norm() / (scale := max(first, stage.rounding() / self.tolerance))):
+            if not np.isfinite(residual):
+                raise DivergenceError(NOT_FINITE)
+            try:
+                if count >= limit:
+                    raise DivergenceError(
+                        f"a step was not solved in {count} iterations, and {stage.worst()}; shorten time.step"
+                    )
+                stage.step(test.target * scale)
+            except DivergenceError:
+                if test.is_usable():
+                    break
+                raise
+            count += 1
+        self.step_error = max(self.step_error, test.error or 0.0)
+        self.unchecked = (self.unchecked - 1) % CHECK_EVERY if test.target == self.tolerance else 0
         return count, residual
 
     def crossing_time(self, time: float) -> float:
@@ -210,9 +233,9 @@ class IncompressibleFlow:
     def _loads(self) -> Loads:
         d = self.mesh.dimension
         state = np.ascontiguousarray(self.state[:, : d + 1])
-        if self.steady:
+        if self.steady and not self.constraints.enclosed:
             return Loads(self.constraints, self.viscosity, state, self.steady.found.reactions)
-        force, stepped = self._force(self.numbers["clock"]), self.state.shape[1] > d + 1
+        force, stepped = self._force(0.0 if self.steady else self.numbers["clock"]), self.state.shape[1] > d + 1
         source = (np.zeros((len(state), d)) if force is None else force) - (
             self.state[:, d + 1 : 2 * d + 1] if stepped else 0
         )

@@ -22,6 +22,7 @@ from parsolve.flow.incompressible.constraints import Constraints
 from parsolve.flow.model import Work
 from parsolve.mesh.cells import CellKind
 from parsolve.mesh.mesh import Mesh
+from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
 HELD = 0.01  # the diagonal of a held direction: small, so that it does not stiffen a multigrid's coarse levels
 
@@ -58,6 +59,9 @@ class Equations:
         self.constraints, self.mesh, self.viscosity = constraints, constraints.mesh, viscosity
         mesh, boundaries = self.mesh, constraints.boundaries
         self.work, self.matrix = work, nodal_matrix(mesh, mesh.dimension + 1)
+        self.weights = np.empty(0)  # by which `finish` last multiplied the rows
+        hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights)})
+        attach_lazily(self.matrix, lambda: hints)
         self._view_matrix()
         self.diagonal = np.flatnonzero(self.rows.graph.indices == self.rows.graph.rows())
         self.linear = list(self._stress_terms())
@@ -127,9 +131,19 @@ class Equations:
         d, values = self.mesh.dimension, self.rows.values
         for axis in range(d) if np.isfinite(courant) else ():
             values[self.diagonal, axis, axis] += found.stiffness / courant
-        held, weights = HELD / found.weights[:, 0], found.weights if weighted else np.ones_like(found.weights)
-        self.assembler.finish(self.constraints.slots, self.constraints.projectors, weights, held)
+        self.weights = found.weights if weighted else np.ones_like(found.weights)
+        held = HELD / found.weights[:, 0]
+        self.assembler.finish(self.constraints.slots, self.constraints.projectors, self.weights, held)
         self.matrix.assemble()
+
+    def pressure_level(self, state: Floats) -> Floats:
+        """The part of a state that the equations do not see: the mean of each enclosed piece's nodal pressures."""
+        level, owned = np.zeros_like(state), self.mesh.owned
+        for piece in self.constraints.enclosed:
+            pressures = state[:owned, -1][piece[:owned]]
+            total, count = self.mesh.comm.allreduce(np.array([pressures.sum(), len(pressures)]))
+            level[piece, -1] = total / count
+        return level
 
     def admissible(self, step: Floats, found: Evaluation) -> Floats:
         """A change of the owned nodes, made to keep the boundary values and an enclosure's mean pressure exactly,
@@ -142,6 +156,7 @@ class Equations:
         return self.constraints.halo.extend(step)
 
     def destroy(self) -> None:
+        attach_lazily(self.matrix, None)
         self.matrix.destroy()
 
 

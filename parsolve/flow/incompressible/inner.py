@@ -31,7 +31,6 @@ class InnerSolver:
         if not database.hasName("ksp_max_it"):
             self.krylov.ksp.setTolerances(max_it=limit if self.krylov.is_default else max(limit, CHOSEN))
         self.x, self.b = A.createVecs()
-        self.iterations = 0
         self.null_space = NullSpace(A, enclosed) if enclosed else None
 
     def _for_preconditioner(self) -> PETSc.Mat:
@@ -41,16 +40,15 @@ class InnerSolver:
             return A
         return self.null_space.pinned()
 
-    def solve(self, b: Floats, tolerance: float) -> tuple[Floats, Outcome]:
+    def solve(self, b: Floats, tolerance: float, *, counted: bool = True) -> tuple[Floats, Outcome]:
+        """A solve that is not `counted` stays out of the work's totals."""
         if not self.fixed:
             self.krylov.ksp.setTolerances(rtol=tolerance)
         self.krylov.renew(self._for_preconditioner())
         self.b.array[:] = b.ravel()
         outcome = self.krylov.solve(self.b, self.x)
-        self.iterations += outcome.iterations
-        self.work.linear_iterations += outcome.iterations
-        for phase, seconds in outcome.seconds.items():
-            self.work.seconds[phase] += seconds
+        if counted:
+            self.work.add(outcome)
         return self.x.array_r.reshape(b.shape).copy(), outcome
 
     def destroy(self) -> None:

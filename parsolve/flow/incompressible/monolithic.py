@@ -8,8 +8,6 @@ from parsolve.flow.incompressible.equations import Equations, Evaluation
 from parsolve.flow.incompressible.inner import InnerSolver
 from parsolve.flow.model import PREFIX, Work
 from parsolve.linear.direct import direct_options
-from parsolve.linear.options import overridden
-from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
 CYCLES = 80  # of FlowMG in one solve, without a restart
 USABLE = 0.5  # the linear residual below which a step is worth trying
@@ -18,22 +16,33 @@ PATIENCE = 4  # solves that FlowMG may fail before a direct solve takes over
 DIRECT_LIMIT = {2: 3_000_000, 3: 300_000}  # unknowns that a direct solve can take, by dimension
 
 
+def coupled_solver(equations: Equations, prefix: str, work: Work) -> InnerSolver:
+    """FGMRES with FlowMG, unless the options with that prefix choose otherwise. Collective."""
+    defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": CYCLES}
+    return InnerSolver(equations.matrix, prefix, defaults, CYCLES, work, equations.constraints.enclosed)
+
+
+def fits_direct_solve(equations: Equations) -> bool:
+    return equations.matrix.getSize()[0] <= DIRECT_LIMIT[equations.mesh.dimension]
+
+
+def direct_solver(equations: Equations, work: Work) -> InnerSolver:
+    """Collective."""
+    return InnerSolver(equations.matrix, "fallback_", direct_options(), CYCLES, work, equations.constraints.enclosed)
+
+
 class Monolithic:
     """Every method is collective."""
 
     exact = True  # whether it can take Newton's Jacobian
     courant = np.inf  # the longest pseudo-time step that it can take
-    max_iterations = 200
+    max_iterations, patience = 200, 4
 
     def __init__(self, equations: Equations, work: Work, progress: Progress) -> None:
         self.equations, self.work, self.progress, self.failures = equations, work, progress, 0
-        mesh, self.weights = equations.mesh, np.empty(0)
-        hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights)})
-        defaults = {"ksp_type": "fgmres", "ksp_gmres_restart": CYCLES}
-        self.solver = InnerSolver(equations.matrix, PREFIX, defaults, CYCLES, work, equations.constraints.enclosed)
-        attach_lazily(equations.matrix, lambda: hints)
+        self.solver = coupled_solver(equations, PREFIX, work)
         self.built_for: tuple[Floats, Floats] | None = None
-        self.fallback: dict[str, object] = {}
+        self.fallback = False  # whether a direct solve has taken over
         work.preconditioner = self.solver.krylov.name
 
     def _cycle_serves(self, state: Floats, found: Evaluation, courant: float) -> bool:
@@ -53,12 +62,10 @@ class Monolithic:
 
     def correction(self, state: Floats, found: Evaluation, courant: float, tolerance: float) -> Floats | str:
         """What to subtract from the owned nodes' state, or why there is nothing."""
-        self.weights, matrix = found.weights, self.equations.matrix
         self.equations.finish(found, courant, weighted=True)
         for kept in (True, False) if self._cycle_serves(state, found, courant) else (False,):
             self.solver.krylov.ksp.pc.setReusePreconditioner(kept)
-            with overridden(self.fallback):
-                step, outcome = self.solver.solve(found.residual * found.weights, tolerance)
+            step, outcome = self.solver.solve(found.residual * found.weights, tolerance)
             if outcome.iterations > (STALE if kept else 2 * STALE):
                 self.built_for = None
             if outcome.converged:
@@ -66,27 +73,18 @@ class Monolithic:
         if outcome.converged or outcome.residual < USABLE * 0.2:
             return step
         self.failures += self.solver.krylov.is_default
-        if (
-            self.failures >= PATIENCE
-            and not self.fallback
-            and matrix.getSize()[0] <= DIRECT_LIMIT[self.equations.mesh.dimension]
-        ):
+        if self.failures >= PATIENCE and not self.fallback and fits_direct_solve(self.equations):
             self.progress.warn(
                 f"{outcome.preconditioner} failed on the flow: {outcome.failure}; falling back on a direct solve"
             )
             self.solver.destroy()
-            self.fallback = {f"fallback_{name}": value for name, value in direct_options().items()}
-            with overridden(self.fallback):
-                self.solver = InnerSolver(
-                    matrix, "fallback_", {}, CYCLES, self.work, self.equations.constraints.enclosed
-                )
-                self.work.preconditioner = self.solver.krylov.name
-                step, outcome = self.solver.solve(found.residual * found.weights, tolerance)
+            self.solver, self.fallback = direct_solver(self.equations, self.work), True
+            self.work.preconditioner = self.solver.krylov.name
+            step, outcome = self.solver.solve(found.residual * found.weights, tolerance)
         return step if outcome.residual < USABLE else f"the linear solve failed, as {outcome.failure}"
 
     def forget(self) -> None:
         """The equations have changed."""
 
     def destroy(self) -> None:
-        attach_lazily(self.equations.matrix, None)
         self.solver.destroy()

@@ -16,6 +16,8 @@ STALE = 4  # Picard steps without progress, after which pseudo-time takes over
 FIRST_COURANT, LEAST_COURANT = 20.0, 1e-2
 PICARD_GROWTH = 10  # of the residual in one step, which is still taken
 ROUNDING = 1e-14
+BALANCING = 1e-12  # the tightest linear solve, for a pressure that has yet to balance a force far above the flow's
+NEARBY = 1e-2  # the relative change of the velocity over which a Jacobian still serves to estimate the error
 
 
 @dataclass
@@ -31,14 +33,21 @@ class Strategy:
 
 
 class Iteration:
-    """The state, and its evaluation under one forcing. Every method is collective."""
+    """The state, and its evaluation under one forcing. Every method is collective.
+
+    An enclosed piece's mean pressure is kept apart, in `level`, since a large one would round away the rest.
+    """
 
     def __init__(
         self, equations: Equations, scheme: Monolithic | Split, state: Floats, forcing: Forcing, strategy: Strategy
     ) -> None:
         self.equations, self.scheme, self.forcing, self.strategy = equations, scheme, forcing, strategy
-        self.mesh, self.state, self.nodes = equations.mesh, state, equations.mesh.comm.allreduce(equations.mesh.owned)
-        self.found = equations.evaluate(state, forcing)
+        self.mesh, self.nodes = equations.mesh, equations.mesh.comm.allreduce(equations.mesh.owned)
+        self.level = equations.pressure_level(state)
+        self.state = state - self.level
+        self.found = equations.evaluate(self.state, forcing)
+        self.start = None if scheme.fallback else self.state  # for a second try, with a direct solve
+        self.is_linearised = False  # whether the matrix is the exact Jacobian of a state nearby
         scheme.forget()
 
     def norm(self, residual: Floats | None = None) -> float:
@@ -70,8 +79,16 @@ class Iteration:
                 plan.newton, plan.switch, plan.tolerance = 0.0, min(plan.switch, plan.best) / 3, LOOSEST
             elif courant > LEAST_COURANT:
                 self._march(min(courant / 5, FIRST_COURANT) if courant > 1e6 else courant / 5)
+            elif self.scheme.fallback and self.start is not None:
+                self._start_again(self.start)
             else:
                 raise DivergenceError(f"{reason} even at a Courant number of {courant:.1g}; {self.worst()}")
+
+    def _start_again(self, start: Floats) -> None:
+        """The inexact steps before a direct solve took over may have led where no step can leave."""
+        self.state, self.start = start, None
+        self.found = self.equations.evaluate(start, self.forcing)
+        vars(self.strategy).update(vars(Strategy()))
 
     def _march(self, courant: float) -> None:
         plan = self.strategy
@@ -81,7 +98,8 @@ class Iteration:
         """Returns why the step was not taken, if it was not."""
         plan, equations, before = self.strategy, self.equations, self.norm()
         found = equations.evaluate(self.state, self.forcing, plan.newton)
-        step = self.scheme.correction(self.state, found, courant, min(max(plan.tolerance, 0.3 * target / before), 0.3))
+        self.is_linearised = False
+        step = self.scheme.correction(self.state, found, courant, self._linear_tolerance(before, target))
         if isinstance(step, str):
             return step
         step = equations.admissible(step, found)
@@ -96,9 +114,20 @@ class Iteration:
         else:
             return "the residual grows" if np.isfinite(ratio) else "the residual is not finite"
         ratio = self.norm(found.residual) / before
+        change = self.largest(step) / (self.largest(state) or 1.0)
         self.state, self.found = state, found
-        self._adapt(ratio, share, self.largest(step) / (self.largest(state) or 1.0))
+        self.is_linearised = bool(plan.newton) and courant == np.inf and change < NEARBY
+        self._adapt(ratio, share, change)
         return None
+
+    def _linear_tolerance(self, norm: float, target: float) -> float:
+        """A residual above the flow's speed comes from a pressure that is far off, as it is at first under gravity.
+
+        What a loose solve left of that would swamp the velocity.
+        """
+        if norm > (speed := self.largest(self.state)):
+            return max(TIGHTEST * speed / norm, BALANCING)
+        return min(max(self.strategy.tolerance, 0.3 * target / norm), 0.3)
 
     def _adapt(self, ratio: float, share: float, change: float) -> None:
         plan = self.strategy

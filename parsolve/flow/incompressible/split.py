@@ -29,9 +29,9 @@ LOCAL = 0.25  # the weight of the diagonal term in the Schur complement's precon
 class Split:
     """Every method is collective."""
 
-    exact = False
+    exact = fallback = False
     courant = 30.0
-    max_iterations = 5000
+    max_iterations, patience = 5000, 100
 
     def __init__(self, equations: Equations, work: Work) -> None:
         self.equations, mesh, rows = equations, equations.mesh, equations.rows

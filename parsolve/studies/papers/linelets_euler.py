@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from parsolve.case.load import load_case
 from parsolve.flow.euler import EulerFlow
+from parsolve.flow.euler.ramp import Ramp
 from parsolve.mesh.partition import partition
 from parsolve.pc.hints import attach_lazily
 from parsolve.studies.runs import flow_model, in_serial, iterate, within_parts
@@ -41,7 +42,7 @@ def tables(comm: MPI.Comm, *, quick: bool) -> Iterator[Table]:
 
 
 def _systems(flow: EulerFlow, steps: int) -> Iterator[Any]:
-    newton = flow.newton
+    newton, flow.ramp = flow.newton, Ramp()  # short steps in pseudo-time, as the thesis takes
     for _ in range(steps):
         flow.iterate()
         newton.jacobian.update(flow.state, 0.0, flow.outflow() / COURANT)
