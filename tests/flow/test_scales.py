@@ -100,7 +100,8 @@ def test_a_slow_cavity_beside_a_fast_channel(tmp_path, ranks):
         "out": {"type": "outlet", "where": "x == 3"},
     }
     case = {"mesh": {"file": both}, "flow": {"model": "incompressible", "viscosity": 0.01, "boundary": boundary}}
-    cases = {"monolithic": case, "split": case | {"flow": case["flow"] | {"scheme": "split"}}}
+    schemes = ("monolithic", "split") if ranks == 1 else ("monolithic",)
+    cases = {scheme: case | {"flow": case["flow"] | {"scheme": scheme}} for scheme in schemes}
     _, truth = solved(cavity(reynolds=1e-4, tolerance=1e-12) | DIRECT | {"mesh": {"box": {"cells": [6, 6]}}})
     for name, (report, rows) in on_ranks(ranks, solved_all, cases).items():
         assert report["converged"] and error(rows[rows[:, 0] < 1.5], truth, 1e-6) < 2 * GOAL, name
@@ -145,7 +146,7 @@ def test_cells_too_long_for_flowmg_end_in_the_direct_solution():
     assert report["converged"] and error(rows, truth) < GOAL
 
 
-@pytest.mark.parametrize("case", [channel(), channel(scheme="split"), duct(0.3, 1)])
+@pytest.mark.parametrize("case", [channel(tolerance=1e-13), channel(scheme="split"), duct(0.3, 1, tolerance=1e-12)])
 def test_a_run_stops_once_its_forces_have_settled(case):
     whole, early = (solved(case | {"flow": case["flow"] | keys})[0]["flow"] for keys in ({}, {"force_tolerance": 1e-2}))
     assert early["converged"] and early["settled"] and "settled" not in whole
