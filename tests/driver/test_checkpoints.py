@@ -25,6 +25,7 @@ import parsolve
 from parsolve.core.progress import Progress
 from parsolve.driver import checkpoints
 from parsolve.driver import run as driver
+from parsolve.flow.euler.ramp import Ramp
 from parsolve.output.checkpoint import read_header, read_rows
 
 SMALL = ("hill", "--set", "mesh.box.cells=[6, 6]", "--set", "time.step=0.5", "--set", "output.plot=")
@@ -112,9 +113,11 @@ def released_flow(name, **keys):
 
 
 @pytest.mark.parametrize("name", ["incompressible", "incompressible-time", "euler", "euler-time"])
-def test_format_1_of_a_flow_still_opens(name):
+def test_format_1_of_a_flow_still_opens(name, monkeypatch):
     """Nor are these. A steady flow was stopped after two steps, and one in time at t = 0.25."""
-    whole = parsolve.solve(released_flow(name))
+    with monkeypatch.context() as released:
+        released.setattr(Ramp, "quick_start", Ramp)  # their Euler flow began with short steps
+        whole = parsolve.solve(released_flow(name))
     case = released_flow(name, initial={"velocity": [0.3, 0.2]})  # so that only the file can give the answer
     resumed = parsolve.solve(case, restart=Path(__file__).parent / "format1" / f"{name}.checkpoint")
     assert resumed.report["converged"] and resumed.report["warnings"] == []
