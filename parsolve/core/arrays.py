@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from parsolve.core.errors import IndexLimitError
+
 Floats: TypeAlias = NDArray[Any]  # float64
 Ints: TypeAlias = NDArray[Any]  # int32
 Longs: TypeAlias = NDArray[Any]  # int64
@@ -25,13 +27,34 @@ class Graph(NamedTuple):
         """The row of each entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
+    def ascends(self) -> bool:
+        """Whether each row is sorted and without repeats, which only a pattern from elsewhere can fail to be."""
+        rises = np.ones(len(self.indices) + 1, bool)
+        np.greater(self.indices[1:], self.indices[:-1], out=rises[1:-1])
+        rises[self.indptr] = True
+        return bool(rises.all())
+
 
 def as_ints(values: Any) -> Ints:
-    return np.ascontiguousarray(values, dtype=np.int32)
+    """As contiguous 32-bit indices. One that is too large is refused, and never wraps round."""
+    array = np.asarray(values)
+    if array.size and not np.can_cast(array.dtype, np.int32):
+        _check_limit(array.max(), np.int32)
+    return np.ascontiguousarray(array, dtype=np.int32)
+
+
+def _check_limit(count: Any, dtype: Any) -> None:
+    if count > (limit := np.iinfo(dtype).max):
+        raise IndexLimitError(
+            f"one rank would hold {int(count):,} entries, and can count only to {limit:,}; "
+            "use more ranks, or a smaller mesh or matrix"
+        )
 
 
 def offsets(counts: Any, dtype: Any = np.int32) -> Ints:
-    """The running sum of `counts`, from 0."""
+    """The running sum of `counts`, from 0. A total that `dtype` cannot hold is refused."""
+    if np.dtype(dtype) == np.int32:
+        _check_limit(np.sum(counts, dtype=np.int64), dtype)
     result = np.zeros(len(counts) + 1, dtype)
     np.cumsum(counts, out=result[1:])
     return result

@@ -12,12 +12,12 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, Graph, Ints, Longs, as_ints, offsets, ranges, unknowns_of
 from parsolve.core.parallel import Post, owner_of
-from parsolve.core.petsc import Rows, local_rows, stored_rows
+from parsolve.core.petsc import Rows, local_rows, matrix_sizes, stored_rows
 
 
 def create_block_matrix(comm: MPI.Comm, graph: Graph, width: int) -> PETSc.Mat:
     """A square BAIJ matrix of zeros. `graph` has this rank's block rows, with global columns."""
-    size = (graph.size * width, comm.allreduce(graph.size) * width)
+    size = matrix_sizes(comm, graph.size * width)
     pattern = tuple(array.astype(PETSc.IntType, copy=False) for array in graph)
     return PETSc.Mat().createBAIJ((size, size), width, csr=pattern, comm=comm)
 

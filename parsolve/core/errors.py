@@ -13,6 +13,10 @@ class InputError(ValueError):
     """Something that the user gave is wrong. The message names it and the fix; commands exit with 2."""
 
 
+class IndexLimitError(InputError):
+    """A rank would hold more than its indices can count. Unlike other bad input, it may come on that rank alone."""
+
+
 class BreakdownError(ArithmeticError):
     """A preconditioner cannot be built for this matrix. The message names the row."""
 

@@ -4,16 +4,57 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from parsolve.core.arrays import Ints, Longs, offsets
-from parsolve.core.errors import BreakdownError, InputError
+from parsolve.core.errors import BreakdownError, IndexLimitError, InputError
 
 T = TypeVar("T")
+LONGEST_MESSAGE = 1 << 30  # items; MPI counts them in 32 bits
+
+
+@cache
+def _duplicate_key() -> int:
+    """The attribute in which a communicator keeps its duplicate. A duplicate keeps True there."""
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, kept: None if kept is True else kept.Free())
+
+
+def duplicate(comm: Any) -> MPI.Comm:
+    """parsolve's own copy of an mpi4py or PETSc communicator, on which no other code has messages. Collective.
+
+    It is made once, and is freed with the original.
+    """
+    if not isinstance(comm, MPI.Comm):
+        comm = comm.tompi4py()
+    kept = comm.Get_attr(_duplicate_key())
+    if kept is None:
+        kept = comm.Dup()
+        kept.Set_attr(_duplicate_key(), True)
+        comm.Set_attr(_duplicate_key(), kept)
+    return comm if kept is True else kept
+
+
+def channel(comm: MPI.Comm) -> MPI.Comm:
+    """The duplicate, with a `send`, `recv` and `bcast` that carry objects of any size. Collective.
+
+    Every message from one rank to another goes through this, or through a `Post`.
+    """
+    return pkl5.Intracomm(duplicate(comm))
+
+
+def gather(comm: MPI.Comm, part: T) -> list[T] | None:
+    """Each rank's part on rank 0, and None elsewhere. Unlike MPI's gather, it takes more than 2 GB in all."""
+    line = channel(comm)
+    if comm.rank:
+        line.send(part, dest=0)
+        return None
+    return [part, *(line.recv(source=rank) for rank in range(1, comm.size))]
 
 
 @contextmanager
@@ -42,7 +83,8 @@ def failing_alone(comm: MPI.Comm) -> bool:
     Nothing that waits for them may then be called, such as the destructor of a parallel factorisation.
     """
     _, error, trace = sys.exc_info()
-    if comm.size == 1 or trace is None or isinstance(error, InputError | BreakdownError):
+    shared = isinstance(error, InputError | BreakdownError) and not isinstance(error, IndexLimitError)
+    if comm.size == 1 or trace is None or shared:
         return False
     return trace.tb_frame.f_globals.get("__name__", "").startswith(("parsolve.", "contextlib"))
 
@@ -55,7 +97,7 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 
 def from_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """As `on_root`, and every rank gets the result."""
-    return comm.bcast(on_root(comm, work))
+    return channel(comm).bcast(on_root(comm, work))
 
 
 def ownership(comm: MPI.Comm, count: int) -> Longs:
@@ -78,7 +120,7 @@ class Post:
     _COUNT, _ROWS = 71, 72  # tags
 
     def __init__(self, comm: MPI.Comm, destination: Ints) -> None:
-        self.comm = comm
+        self.comm = comm = duplicate(comm)
         self.order = np.argsort(destination, kind="stable")
         self.sent = np.bincount(destination, minlength=comm.size)
         self.received, senders = np.zeros_like(self.sent), (self.sent > 0).astype(np.int32)
@@ -106,7 +148,10 @@ class Post:
         requests = []
         for begin, array, counts in ((self.comm.Irecv, result, received), (self.comm.Isend, rows, sent)):
             starts = offsets(counts, np.int64)
-            requests += [begin(array[starts[k] : starts[k + 1]], k, self._ROWS) for k in np.flatnonzero(counts)]
+            for rank in np.flatnonzero(counts):
+                items = array[starts[rank] : starts[rank + 1]].ravel()
+                for first in range(0, len(items), LONGEST_MESSAGE):
+                    requests.append(begin(items[first : first + LONGEST_MESSAGE], rank, self._ROWS))
         MPI.Request.Waitall(requests)
         return result
 

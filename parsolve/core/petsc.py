@@ -2,7 +2,7 @@
 
 import ctypes
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,8 +61,18 @@ def _sequential_arrays(handle: ctypes.c_void_p, width: int | None) -> tuple[Grap
     return graph, entries if width is None else entries.reshape(-1, width, width)
 
 
+def require_real() -> None:
+    """Refuse a PETSc whose numbers are not those of our kernels."""
+    if PETSc.ScalarType != np.float64:
+        raise InputError("parsolve needs a PETSc built for real numbers in double precision")
+
+
 def stored_rows(A: PETSc.Mat) -> Rows:
-    """Views of an AIJ or BAIJ matrix. For BAIJ, graphs and ghosts count blocks, and values are [block, column, row]."""
+    """Views of an AIJ or BAIJ matrix. For BAIJ, graphs and ghosts count blocks, and values are [block, column, row].
+
+    A submatrix may list its ghosts in any order. Its ghost block is then a sorted copy.
+    """
+    require_real()
     handle, width = ctypes.c_void_p(A.handle), A.getBlockSize() if A.getType().endswith("baij") else None
     if A.getType().startswith("seq"):
         graph, values = _sequential_arrays(handle, width)
@@ -73,16 +83,30 @@ def stored_rows(A: PETSc.Mat) -> Rows:
     _call(split, handle, *map(ctypes.byref, (own, other, columns)))
     _call("MatGetSize", other, None, ctypes.byref(count))
     ghosts = _view(columns, count.value // (width or 1), PETSc.IntType).astype(np.int64)
-    return Rows(*_sequential_arrays(own, width), *_sequential_arrays(other, width), ghosts)
+    rows = Rows(*_sequential_arrays(own, width), *_sequential_arrays(other, width), ghosts)
+    return rows if (ghosts[1:] > ghosts[:-1]).all() else with_ascending_ghosts(rows)
+
+
+def with_ascending_ghosts(rows: Rows) -> Rows:
+    """The same matrix, from rows whose ghosts come in any order."""
+    ghosts, place = np.unique(rows.ghosts, return_inverse=True)
+    columns = place[rows.ghost_graph.indices]
+    order = np.lexsort((columns, rows.ghost_graph.rows()))
+    graph = Graph(rows.ghost_graph.indptr, as_ints(columns[order]))
+    return replace(rows, ghost_graph=graph, ghost_values=rows.ghost_values[order], ghosts=ghosts)
+
+
+def has_entries(A: PETSc.Mat) -> bool:
+    """Whether `local_rows` can read a matrix of this type."""
+    return any(kind in A.getType() for kind in ("aij", "dense")) and "sbaij" not in A.getType()
 
 
 def local_rows(A: PETSc.Mat) -> Rows:
     """This rank's rows. For an AIJ matrix they are views, valid until its pattern changes or it is destroyed."""
-    if PETSc.ScalarType != np.float64:
-        raise InputError("parsolve needs a PETSc built for real numbers in double precision")
+    require_real()
     if A.getType() in ("seqaij", "mpiaij"):
         return stored_rows(A)
-    if not any(kind in A.getType() for kind in ("aij", "dense")) or "sbaij" in A.getType():
+    if not has_entries(A):
         raise InputError(f"the preconditioner needs the entries of an AIJ or BAIJ matrix, not '{A.getType()}'")
     indptr, indices, values = A.getValuesCSR()
     return split_rows(indptr, indices, values, *A.getOwnershipRange())
@@ -99,13 +123,22 @@ def split_rows(indptr: NDArray[Any], columns: NDArray[Any], values: Floats, firs
     return Rows(graph, values[own], ghost_graph, values[others], ghosts.astype(np.int64))
 
 
+def matrix_sizes(comm: Any, owned: int) -> tuple[int, int]:
+    """The rank's rows and all rows of a new matrix, if this PETSc can hold it. Collective."""
+    require_real()
+    total = comm.allreduce(owned)
+    if total > np.iinfo(PETSc.IntType).max:
+        raise InputError(f"{total:,} unknowns need a PETSc built with 64-bit indices")
+    return owned, total
+
+
 def create_matrix(comm: Any, rows: Rows) -> PETSc.Mat:
     """A square AIJ matrix that keeps the arrays of `rows` as its storage."""
 
     def arrays(indptr: NDArray[Any], columns: NDArray[Any], values: Floats) -> tuple[NDArray[Any], ...]:
         return indptr.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), values
 
-    size = (rows.graph.size, comm.allreduce(rows.graph.size))
+    size = matrix_sizes(comm, rows.graph.size)
     own = arrays(*rows.graph, rows.values)
     other = arrays(rows.ghost_graph.indptr, rows.ghosts[rows.ghost_graph.indices], rows.ghost_values)
     return PETSc.Mat().createAIJWithArrays((size, size), own if comm.size == 1 else (own, other), comm=comm)

@@ -13,7 +13,7 @@ from parsolve.case.expression import Scope
 from parsolve.case.load import CaseSource, load_case
 from parsolve.case.schema import Case
 from parsolve.core.arrays import Floats
-from parsolve.core.parallel import agreed, from_root
+from parsolve.core.parallel import agreed, duplicate, from_root
 from parsolve.core.petsc import collect_garbage
 from parsolve.core.progress import Progress
 from parsolve.core.text import plain_text
@@ -51,7 +51,7 @@ def solve(case: CaseSource, *, comm: Any = None, restart: Restart = False) -> Re
     `restart` is a checkpoint to go on from, or true for the case's own. On SIGTERM a run that steps or iterates
     writes one, and then passes the signal on to the handler that the program had.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    comm = duplicate(MPI.COMM_WORLD if comm is None else comm)
     with agreed(comm):
         loaded = load_case(case)
     output = loaded.output

@@ -6,7 +6,7 @@ import numpy as np
 
 from parsolve.core.arrays import Floats, Mask, offsets
 from parsolve.core.errors import InputError
-from parsolve.core.parallel import agreed
+from parsolve.core.parallel import agreed, channel
 from parsolve.fem.probes import Probes
 from parsolve.mesh.matching import Matcher
 from parsolve.mesh.mesh import Mesh
@@ -59,12 +59,13 @@ def transfer(donor: Donor | None, name: str, mesh: Mesh, used: Mask, key: str, *
         except InputError as error:
             return error
 
+    line = channel(comm)
     if comm.rank == 0:
         for rank in range(1, comm.size):
-            comm.send(answer(comm.recv(source=rank)), dest=rank)
+            line.send(answer(line.recv(source=rank)), dest=rank)
     else:
-        comm.ssend(points, dest=0)
-    values = comm.recv(source=0) if comm.rank else answer(points)
+        line.ssend(points, dest=0)
+    values = line.recv(source=0) if comm.rank else answer(points)
     with agreed(comm):
         if isinstance(values, InputError):
             raise values

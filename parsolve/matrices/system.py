@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_matrix, identity
 
 from parsolve.core.arrays import Floats, Graph, Ints, as_ints, inverse_permutation, offsets
+from parsolve.core.parallel import channel, gather
 from parsolve.core.petsc import Rows, create_matrix, split_rows
 from parsolve.ordering.anisotropy import algebraic_linelets
 from parsolve.ordering.couplings import couplings
@@ -26,8 +27,9 @@ class DistributedSystem:
     def __init__(self, comm: MPI.Comm, whole: tuple[csr_matrix, Floats | None] | None) -> None:
         self.comm = comm
         self.solved_by_ones: bool = comm.bcast(whole is not None and whole[1] is None)
+        line = channel(comm)
         if whole is None:
-            rows, load = comm.recv(source=0)
+            rows, load = line.recv(source=0)
         else:
             A = _with_diagonal(whole[0])
             part = _partition(A, comm.size) if comm.size > 1 else np.zeros(A.shape[0], np.int32)
@@ -36,14 +38,14 @@ class DistributedSystem:
             shares = _shares(A, b, self.order, offsets(np.bincount(part, minlength=comm.size)))
             rows, load = next(shares)
             for rank, share in enumerate(shares, start=1):
-                comm.send(share, dest=rank)
+                line.send(share, dest=rank)
         self.matrix = create_matrix(comm, rows)
         self.rhs = self.matrix.createVecLeft()
         self.rhs.array[:] = load
 
     def in_given_order(self, x: PETSc.Vec) -> Floats | None:
         """The whole vector on rank 0."""
-        parts = self.comm.gather(x.array_r)
+        parts = gather(self.comm, x.array_r)
         return None if parts is None else np.concatenate(parts)[inverse_permutation(self.order)]
 
     def destroy(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parsolve.core.arrays import Ints, as_ints, inverse_permutation, offsets
+from parsolve.core.parallel import channel
 from parsolve.mesh.mesh import Block, Mesh
 from parsolve.mesh.partition import partition
 from parsolve.ordering.traverse import breadth_first
@@ -14,8 +15,9 @@ from parsolve.ordering.traverse import breadth_first
 
 def distribute(comm: MPI.Comm, whole: Mesh | None, *, method: str = "metis", structured: bool = False) -> Mesh:
     """Partition the mesh of rank 0. Unless it is `structured`, its nodes are renumbered to keep neighbours close."""
+    line = channel(comm)
     if whole is None:
-        return replace(comm.recv(source=0), comm=comm)
+        return replace(line.recv(source=0), comm=comm)
     graph = whole.graph()
     order = np.arange(whole.owned, dtype=np.int32)
     if not structured:
@@ -25,7 +27,7 @@ def distribute(comm: MPI.Comm, whole: Mesh | None, *, method: str = "metis", str
     parts = _parts(whole, order[np.argsort(part[order], kind="stable")], part, comm.size, sort=not structured)
     own = next(parts)
     for rank, mesh in enumerate(parts, start=1):
-        comm.send(mesh, dest=rank)
+        line.send(mesh, dest=rank)
     return replace(own, comm=comm)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parsolve.core.arrays import Graph, Ints, Longs, as_ints, offsets
-from parsolve.core.parallel import Post, from_root, owner_of, ownership
+from parsolve.core.parallel import Post, from_root, gather, owner_of, ownership
 from parsolve.ordering.partition import MIN_VERTICES_PER_PART, equal_runs, metis_parts
 
 GATHERED = 30_000  # the graph is contracted to about this many vertices before one rank sees it
@@ -24,8 +24,8 @@ def graph_parts(comm: MPI.Comm, starts: Longs, edges: Longs, parts: int) -> Ints
             pairs = _distinct(pairs, merged_starts[-1])
             pairs = _distinct(Post(comm, owner_of(merged_starts, pairs[:, 0])).send(pairs), merged_starts[-1])
             return _look_up(comm, merged_starts, graph_parts(comm, merged_starts, pairs, parts), merged)
-    gathered = comm.gather(edges)
-    return from_root(comm, lambda: _partition(np.concatenate(gathered), starts[-1], parts))[own]
+    gathered = gather(comm, edges)
+    return from_root(comm, lambda: _partition(np.concatenate(gathered or []), starts[-1], parts))[own]
 
 
 def _merge(comm: MPI.Comm, starts: Longs, own: Longs, edges: Longs) -> tuple[Longs, Longs]:

@@ -8,8 +8,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.errors import BreakdownError, InputError
+from parsolve.core.errors import BreakdownError
 from parsolve.core.petsc import make_plain, mark_failed, pattern_state
+from parsolve.pc.guard import MatrixGuard
 from parsolve.pc.hints import hints_source
 from parsolve.pc.parts.operator import Operator
 
@@ -44,6 +45,7 @@ class Preconditioner(Generic[Wrapped]):
         self.kind = kind
         self.operator: Wrapped | None = None  # made when the options are read
         self.failure: str | None = None
+        self._guard = MatrixGuard()
         self._analysed_for: object = None
         self._ready = False
         self._set_up_event, self._apply_event = (_event(type(self).__name__ + phase) for phase in ("SetUp", "Apply"))
@@ -74,9 +76,6 @@ class Preconditioner(Generic[Wrapped]):
 
     def setUp(self, pc: PETSc.PC) -> None:
         operator, A = self._configured(pc), pc.getOperators()[1]
-        rows, columns = A.getSize()
-        if rows != columns:
-            raise InputError(f"the preconditioner needs a square matrix, not {rows} by {columns}")
         self._ready, self.failure = False, None
         mark_failed(pc, False)
         state = pattern_state(A), hints_source(A)
@@ -84,6 +83,8 @@ class Preconditioner(Generic[Wrapped]):
             with self._set_up_event:
                 if state != self._analysed_for:
                     self.reset(pc)
+                A = self._guard.admit(A)
+                if self._analysed_for is None:
                     operator.analyse(A)
                     self._analysed_for = state
                 operator.factor(A)
@@ -129,6 +130,7 @@ class Preconditioner(Generic[Wrapped]):
     def reset(self, pc: PETSc.PC) -> None:
         if self.operator:
             self.operator.destroy()
+        self._guard.destroy()
         self._ready, self._analysed_for, self.failure = False, None, None
 
     def destroy(self, pc: PETSc.PC) -> None:

@@ -48,7 +48,7 @@ def _read(data: bytes, path: Path) -> Any:
     import meshio
 
     for missing in ("wedge15", "pyramid13"):  # meshio 5.3 reads these, and then fails to find their dimension
-        getattr(meshio._mesh, "topological_dimension", {}).setdefault(missing, 3)
+        getattr(meshio._mesh, "topological_dimension", {}).setdefault(missing, 3)  # noqa: SLF001
     chatter = io.StringIO()
     with contextlib.ExitStack() as stack:
         is_text = b"\0" not in data and path.suffix.lower() not in (".node", ".ele", ".gz")  # TetGen's come in pairs
