@@ -7,12 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "attach", "load_case", "solve"]
+__all__ = ["InputError", "Result", "attach", "load_case", "preconditioner", "solve"]
 _HOMES = {
     "InputError": "core.errors",
     "Result": "driver.run",
     "attach": "pc.hints",
     "load_case": "case.load",
+    "preconditioner": "pc.standalone",
     "solve": "driver.run",
 }
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from parsolve.core.errors import InputError
     from parsolve.driver.run import Result, solve
     from parsolve.pc.hints import attach
+    from parsolve.pc.standalone import preconditioner
 
 
 def __getattr__(name: str) -> Any:
