@@ -29,7 +29,8 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
 
 
 def _section(name: str, settings: list[str]) -> MeshSection:
-    is_case = name.lower().endswith(".toml") or (name in builtin_names() and not Path(name).is_file())
+    is_built_in = name in builtin_names() and not (Path(name).is_file() or Path(name, "constant").is_dir())
+    is_case = name.lower().endswith(".toml") or is_built_in  # an OpenFOAM case may have a built-in name, as cavity does
     source: Any = name if is_case else {"mesh": {"file": name}, "transport": {"diffusivity": 1}}
     return load_case(source, settings=settings).mesh
 

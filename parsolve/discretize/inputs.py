@@ -53,12 +53,6 @@ def input_files(case: Case) -> list[Path]:
     return files
 
 
-def is_planar(case: Case) -> bool:
-    """Whether the case's probes or its velocity have two components."""
-    velocity = case.transport.velocity if case.transport else None
-    return any(isinstance(vector, list) and len(vector) == 2 for vector in (velocity, *case.output.probes))
-
-
 def _parts(section: Transport, name: str) -> list[tuple[str, Any]]:
     """A coefficient's key and value for the domain, and then for each region that has its own."""
     regional = [(f"transport.region.{label}.{name}", getattr(entry, name)) for label, entry in section.region.items()]

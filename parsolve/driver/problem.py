@@ -17,7 +17,7 @@ from parsolve.core.parallel import Stopwatch, agreed
 from parsolve.core.progress import Progress
 from parsolve.discretize.balance import gauge_of
 from parsolve.discretize.boundaries import check_names
-from parsolve.discretize.inputs import Inputs, given_wind, is_planar
+from parsolve.discretize.inputs import Inputs, given_wind
 from parsolve.discretize.methods import discretise
 from parsolve.discretize.protocol import Discretisation, TransportProblem, count_unknowns
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
@@ -58,7 +58,7 @@ class Problem:
         self.case, self.comm, self.progress = case, comm, progress
         self.scope = scope = Scope(case.parameters, case.origin)
         progress.phase("building the mesh" if case.mesh.box else f"reading {mesh_path(case.mesh.file or '').name}")
-        self.mesh = coarse_mesh(comm, case.mesh, planar=is_planar(case))
+        self.mesh = coarse_mesh(comm, case.mesh, case=case)
         inputs = Inputs(case, self.mesh, progress)
         for name, section in (("flow", case.flow), ("transport", case.transport)):
             check_names(self.mesh, section.boundary if section else {}, f"{scope.origin}{name}.boundary")

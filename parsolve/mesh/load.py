@@ -4,8 +4,9 @@ import math
 
 from mpi4py import MPI
 
+from parsolve.case.dimension import stated_dimension
 from parsolve.case.load import mesh_path
-from parsolve.case.schema import MeshSection
+from parsolve.case.schema import Case, MeshSection
 from parsolve.core.errors import InputError
 from parsolve.core.memory import machine_memory
 from parsolve.core.parallel import agreed, on_root
@@ -21,10 +22,10 @@ BYTES_PER_CELL = 100  # less than any run needs
 SMALL_BOX = 20_000  # cells, up to which METIS is quick, and balances better than whole grid lines can
 
 
-def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, planar: bool = False) -> Mesh:
+def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, case: Case | None = None) -> Mesh:
     """The distributed mesh before refinement, which is known to fit. Collective.
 
-    `planar` says that the case is stated in 2D, so that a file one cell thick is taken as 2D.
+    Given the `case`, a file that is one cell thick becomes a 2D mesh where that is what the case means.
     """
     machines, room = len(set(comm.allgather(MPI.Get_processor_name()))), machine_memory() // BYTES_PER_CELL
 
@@ -39,7 +40,9 @@ def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, planar: bool = False) -
     def from_file() -> Mesh:
         mesh = read_mesh(path := mesh_path(section.file or ""), tags=section.tags, merge=section.merge or False)
         try:
-            if mesh.dimension == 3 and (section.dimension == 2 or (planar and is_slab(mesh))):
+            if section.dimension == 3 > mesh.dimension:
+                raise InputError("its mesh is 2D, and mesh.dimension is 3")
+            if mesh.dimension == 3 and _serves_as_plane(mesh, section, case):
                 mesh = flattened(mesh)
             find_defects(mesh, merged=section.merge)
         except InputError as error:
@@ -60,3 +63,11 @@ def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, planar: bool = False) -
         if in_parallel:
             return box_mesh(box, comm)
     return distribute(comm, on_root(comm, lambda: box_mesh(box)), method=section.partition, structured=True)
+
+
+def _serves_as_plane(mesh: Mesh, section: MeshSection, case: Case | None) -> bool:
+    """The key mesh.dimension decides, or else the way that the case is written, or else the file."""
+    if section.dimension or not case:
+        return section.dimension == 2
+    wanted = stated_dimension(case, mesh.empty_sides) or (2 if mesh.empty_sides else 3)
+    return wanted == 2 and is_slab(mesh)

@@ -59,6 +59,7 @@ class Mesh:
     node_set_tags: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what the user should know of how the file was read
     thin_walls: dict[str, str] = field(default_factory=dict)  # by boundary: the warning if a case gives it no condition
+    empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
 
     @property

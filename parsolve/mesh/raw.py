@@ -34,6 +34,7 @@ class RawMesh:
     fields: dict[str, Floats] = field(default_factory=dict)  # by point
     element_fields: dict[str, list[tuple[Longs, NDArray[Any]]]] = field(default_factory=dict)  # elements, and values
     notes: list[str] = field(default_factory=list)
+    empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
     strict: bool = False  # whether its groups of facets are meant as boundaries, and cannot be beams or shells
 

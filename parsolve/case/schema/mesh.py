@@ -34,7 +34,7 @@ class MeshSection(Section, frozen=True, kw_only=True):
     tags: str | None = None  # a second file with tagged facets or cells; "" to look for none
     # True, or a distance, merges the nodes that coincide. False says that facets which touch are meant as thin walls.
     merge: bool | Annotated[float, Meta(gt=0, le=1e50)] | None = None
-    dimension: Literal[2] | None = None  # 2 takes a file that is one cell thick as the 2D mesh that it stands for
+    dimension: Literal[2, 3] | None = None  # whether a file that is one cell thick is solved in 2D or in 3D
     box: Box | None = None
     refine: Annotated[int, Meta(ge=0, le=30)] = 0
     partition: Literal["metis", "horizontal", "vertical"] = "metis"

@@ -42,6 +42,7 @@ def read_openfoam(_: bytes, path: Path) -> RawMesh:
         mesh.groups.append(Group(name, None, own.elements))
     if paired := [patch.name for patch in patches if "cyclic" in patch.kind.lower()]:
         mesh.note_periodic(f"the cyclic patches {listed(paired)}")
+    mesh.empty_sides = [patch.name for patch in patches if patch.kind == "empty" and len(patch.owners)]
     count = int(cells.max()) + 1
     for name, members in _zones(layout, count):
         mesh.groups.append(Group(name, None, parts.of(np.bincount(members, minlength=count) > 0)))
@@ -82,11 +83,17 @@ def _patches(layout: Layout, inner: int, total: int) -> list[tuple[str, dict[str
 
 def _zones(layout: Layout, count: int) -> list[tuple[str, Longs]]:
     def read(file: FoamFile) -> list[tuple[str, Longs]]:
-        lists = [(name, entries.get("cellLabels") or [None]) for name, entries in file.named_dictionaries()]
-        zones = [(name, integers(np.array([] if items[-1] == "0" else items[-1], float))) for name, items in lists]
-        for name, members in zones:
-            if not 0 <= members.min(initial=0) <= members.max(initial=0) < count:
-                raise truncated(f"the zone {name} has a cell that is not among the {count} of the mesh")
-        return zones
+        return [(name, _members(name, entries, count)) for name, entries in file.named_dictionaries()]
 
     return _read(layout, "cellZones", read) if layout.mesh_file("cellZones") else []
+
+
+def _members(name: str, entries: dict[str, Any], count: int) -> Longs:
+    """An empty list may be written as its length alone."""
+    if not (items := entries.get("cellLabels")):
+        raise truncated(f"the zone {name} has no cellLabels")
+    is_empty = isinstance(items[-1], str) and items[-1] == "0"
+    members = integers(np.array([] if is_empty else items[-1], float))
+    if members.ndim != 1 or not 0 <= members.min(initial=0) <= members.max(initial=0) < count:
+        raise truncated(f"the zone {name} has a cell that is not among the {count} of the mesh")
+    return members
