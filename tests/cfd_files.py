@@ -25,9 +25,17 @@ def foam_list(values, *, binary=False, arch="LSB;label=32;scalar=64", **_):
     return b"\n%d\n(%b)\n" % (len(values), body)
 
 
-def write_foam(case, given, *, zones=None, types=None, **form):
-    """The polyMesh of a case, with the patches left, right and walls."""
-    folder = case / "constant/polyMesh"
+def unit_patch(centre):
+    return "left patch" if centre[0] < 1e-9 else "right patch" if centre[0] > 1 - 1e-9 else "walls wall"
+
+
+def write_foam(case, given, *, zones=None, patch_at=unit_patch, **form):
+    """The polyMesh of a case. `patch_at` gives the name and the type of the patch that has a face's centre."""
+    folder, inner, patches = case / "constant/polyMesh", len(given.neighbours), {}
+    for number, face in enumerate(given.faces[inner:], start=inner):
+        patches.setdefault(patch_at(given.points[face].mean(axis=0)), []).append(number)
+    order = [*range(inner), *(number for numbers in patches.values() for number in numbers)]
+    given = given._replace(faces=[given.faces[k] for k in order], owners=[given.owners[k] for k in order])
     foam_file(folder / "points", "vectorField", foam_list(given.points, **form), **form)
     if form.get("binary"):
         starts = np.cumsum([0, *map(len, given.faces)])
@@ -38,9 +46,11 @@ def write_foam(case, given, *, zones=None, types=None, **form):
         foam_file(folder / "faces", "faceList", f"{len(given.faces)}\n(\n{rows}\n)".encode(), **form)
     foam_file(folder / "owner", "labelList", foam_list(given.owners, **form), **form)
     foam_file(folder / "neighbour", "labelList", foam_list(given.neighbours, **form), **form)
-    types = {"left": "patch", "right": "patch", "walls": "wall"} | (types or {})
-    patches = (f"{n} {{ type {types[n]}; nFaces {len(f)}; startFace {f[0]}; }}" for n, f in given.sides().items())
-    foam_file(folder / "boundary", "polyBoundaryMesh", f"3 ( {' '.join(patches)} )".encode(), **form)
+    entries = (
+        "{} {{ type {}; nFaces {}; startFace {}; }}".format(*name.split(), len(faces), order.index(faces[0]))
+        for name, faces in patches.items()
+    )
+    foam_file(folder / "boundary", "polyBoundaryMesh", f"{len(patches)} ( {' '.join(entries)} )".encode(), **form)
     if zones:
         form_of_zone = b"%b { type cellZone; cellLabels List<label> %b; }"
         entries = (form_of_zone % (name.encode(), foam_list(cells, **form)) for name, cells in zones.items())

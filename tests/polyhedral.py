@@ -6,7 +6,9 @@ import numpy as np
 from meshing import unit_mesh
 from scipy.spatial import Voronoi
 
+from parsolve.case.schema import Box
 from parsolve.driver.problem import describe_mesh
+from parsolve.mesh.box import box_mesh
 from parsolve.mesh.cells import KINDS
 
 
@@ -104,3 +106,9 @@ def sizes(mesh):
 
 def unit_sizes(dimension):
     return {"left": 1, "right": 1, "walls": 2 * dimension - 2}
+
+
+def layer(cells, upper):
+    """A box of hexahedra from the origin, one cell thick."""
+    mesh = box_mesh(Box(cells=[*cells, 1], upper=list(upper)))
+    return faced(mesh.points, mesh.blocks[0].cells[:, np.array(KINDS["hexahedron"].faces)].tolist())

@@ -229,6 +229,22 @@ def test_damage(tmp_path, data):
     assert_survives_damage(path, lambda: read_matrix(path), 150)
 
 
+@pytest.mark.parametrize(
+    ("matrix", "rhs", "size"),
+    [
+        ("matrix-forms/demo.tar.gz", None, 4),
+        ("matrix-forms/A.mtx", "b.txt", 4),
+        ("matrix-forms/A.rua", "b.txt", 4),
+        ("mm-both-triangles/A.mtx", "b.mtx", 4),
+        ("petsc-scalar-type/single.bin", "b.mtx", 6),
+    ],
+)
+def test_systems_whose_solution_counts_from_one(matrix, rhs, size):
+    path = data_file(f"faults/{matrix}")
+    system = read_system(path, rhs and path.with_name(rhs))
+    assert np.linalg.solve(system.matrix.toarray(), system.load) == pytest.approx(np.arange(size) + 1)
+
+
 def test_files_of_other_projects():
     single = read_matrix(data_file("files/ns-real-int32-float32"))
     assert (single.shape, single.nnz, sorted(single.data[:3])) == ((12, 12), 46, [-1, -1, 4])
