@@ -13,9 +13,9 @@ from typing import Any
 
 from parsolve.cli.arguments import parse, split
 from parsolve.cli.console import Console, ignore_closed_pipes
-from parsolve.cli.library_warnings import as_one_warning
 from parsolve.core.errors import PETSC_OUT_OF_MEMORY, InputError
 from parsolve.core.files import read_bytes
+from parsolve.core.library_warnings import as_one_warning
 
 BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
 PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if warning := _launch_warning(comm, arguments.command):
                 print(f"parsolve: warning: {warning}", file=sys.stderr)
             _start_petsc(petsc)
-        with as_one_warning(comm):
+        with as_one_warning(comm, Console(comm)):
             status = import_module(f"parsolve.cli.{arguments.command}").run(arguments, comm)
     except SystemExit:  # help, or the version
         Console(comm).say(printed.getvalue(), end="")

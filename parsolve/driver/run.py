@@ -13,6 +13,7 @@ from parsolve.case.expression import Scope
 from parsolve.case.load import CaseSource, load_case
 from parsolve.case.schema import Case
 from parsolve.core.arrays import Floats
+from parsolve.core.library_warnings import as_one_warning
 from parsolve.core.parallel import agreed, duplicate, from_root
 from parsolve.core.petsc import collect_garbage
 from parsolve.core.progress import Progress
@@ -74,7 +75,7 @@ def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = Fa
     if case.time and case.time.theta < 0.5:
         progress.warn("time.theta is below 0.5, so only a small enough step is stable")
     checkpoints = Checkpoints(case, comm, progress, restart_file(case, restart), routine=routine)
-    with checkpoints.watching():
+    with as_one_warning(comm, progress), checkpoints.watching():
         problem = Problem(case, comm, progress)
         checkpoints.attach(problem)
         if schedule:

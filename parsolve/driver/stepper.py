@@ -1,7 +1,7 @@
 """Transport from one time to the next, by the theta scheme."""
 
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
 
@@ -86,7 +86,7 @@ class Stepper:
                 self.counts[name] = self.counts.get(name, 0) + count
         self._fresh = False
         if solution.accuracy:
-            self.errors.add(solution.accuracy)
+            self.errors.add(replace(solution.accuracy, error=solution.accuracy.error / self.theta))
         if not solution.converged:
             self.failure = f"{report['failure']}, in the step from t = {self.time:g}"
             return False

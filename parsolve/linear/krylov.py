@@ -18,7 +18,7 @@ from parsolve.linear.direct import Analysis, FactorsTooLargeError, analyse
 from parsolve.linear.options import CLASSES, overridden, python_type
 from parsolve.linear.shell import matrix_free
 from parsolve.linear.traits import traits_of
-from parsolve.linear.vectors import is_ordinary, norm, relative_residual, scratch, shift_exponents
+from parsolve.linear.vectors import is_ordinary, norm, relative_residual, residual, scratch, shift_exponents
 from parsolve.pc.base import Preconditioner
 
 DEFAULT_PC = "flowmg"
@@ -175,23 +175,30 @@ class Krylov:
         finally:
             self.ksp.setTolerances(*before)
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, watcher: Watcher | None = None) -> Outcome:
-        """Solve from zero. Where the method's own test passes too early, it goes on from there."""
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, watcher: Watcher | None = None, r: PETSc.Vec | None = None) -> Outcome:
+        """Solve from zero. Where the method's own test passes too early, it goes on from there.
+
+        The true residual is left in `r`, if that is given.
+        """
+        if r is None:
+            with scratch(b, 1) as (own,):
+                return self.solve(b, x, watcher, own)
         size = norm(b)
         if is_ordinary(size) or not 0 < size < math.inf:
-            return self._solve(b, x, size or 1.0, watcher)
+            return self._solve(b, x, r, size or 1.0, watcher)
         # PETSc's norms would overflow or vanish.
         power, atol = math.frexp(size)[1], self.ksp.getTolerances()[1]
         with scratch(b, 1) as (scaled,), self.tolerances(atol=min(atol / size, 1.0) * math.frexp(size)[0]):
             shift_exponents(b, -power, scaled)
-            outcome = self._solve(scaled, x, scaled.norm(), watcher)
+            outcome = self._solve(scaled, x, r, scaled.norm(), watcher)
         shift_exponents(x, power, x)
         if not norm(x) < math.inf:
             x.zeroEntries()
             outcome.residual, outcome.failure = 1.0, "the solution is too large for double precision"
+        residual(self.matrix, b, x, r)
         return outcome
 
-    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, scale: float, watcher: Watcher | None) -> Outcome:
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, r: PETSc.Vec, scale: float, watcher: Watcher | None) -> Outcome:
         ksp, outcome, clock, start = self.ksp, Outcome(self.name), Stopwatch(self.comm), time.perf_counter()
         rtol, atol, _, limit = ksp.getTolerances()
         inner = self.operator.inner_iterations if self.operator else 0
@@ -208,7 +215,7 @@ class Krylov:
             with clock("setup"):
                 self.set_up()
             with clock("solve"), petsc_errors_as_input():
-                self._iterate(b, x, outcome, max(rtol, atol / scale), limit)
+                self._iterate(b, x, r, outcome, max(rtol, atol / scale), limit)
         except BreakdownError as error:
             outcome.failure, outcome.broke_down = str(error), True
         finally:
@@ -216,6 +223,7 @@ class Krylov:
             ksp.setTolerances(rtol=rtol, max_it=limit)
         if outcome.broke_down or not math.isfinite(outcome.residual):
             x.zeroEntries()
+            b.copy(r)
             outcome.residual = 1.0
         outcome.seconds |= clock.seconds
         outcome.inner_iterations = self.operator.inner_iterations - inner if self.operator else 0
@@ -255,7 +263,7 @@ class Krylov:
         if isinstance(self.context, Preconditioner) and self.context.failure is not None:
             raise BreakdownError(self.context.failure)
 
-    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, outcome: Outcome, target: float, limit: int) -> None:
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, r: PETSc.Vec, outcome: Outcome, target: float, limit: int) -> None:
         ksp = self.ksp
         for restart in range(MAX_RESTARTS + 1):
             ksp.setInitialGuessNonzero(restart > 0)
@@ -265,7 +273,7 @@ class Krylov:
             self._raise_breakdown()
             if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
                 raise BreakdownError("its factorisation met a zero pivot")
-            outcome.residual = relative_residual(self.matrix, b, x)
+            outcome.residual = residual(self.matrix, b, x, r) / (norm(b) or 1.0)
             if outcome.residual <= target:
                 outcome.failure = None
                 return

@@ -87,7 +87,8 @@ class LinearSolver:
         """Solve from zero, and estimate the error."""
         rtol, atol, _, _ = self.krylov.ksp.getTolerances()
         target, goal = Target(self.gauge, b), max(rtol * norm(b), atol)
-        return self._attempts(lambda: self._settle(self._iterate(b, x), x, target, goal))
+        with scratch(b, 1) as (r,):
+            return self._attempts(lambda: self._settle(self._iterate(b, x, r), r, x, target, goal))
 
     def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
         """As `solve`, for a time step from the guess in `x`.
@@ -96,8 +97,8 @@ class LinearSolver:
         Otherwise time steps that each change less than the tolerance would change nothing.
         """
         rtol, atol, _, _ = self.krylov.ksp.getTolerances()
-        with scratch(b, 2) as (r, guess):
-            size = residual(self.matrix, b, x, r)
+        with scratch(b, 3) as (first, r, guess):
+            size = residual(self.matrix, b, x, first)
             scale = norm(b) or size
             if not math.isfinite(size + scale):
                 failure = Outcome(self.krylov.name, failure="the solution has grown without bound")
@@ -110,10 +111,12 @@ class LinearSolver:
                 outcome = Outcome(self.krylov.name)
                 if size > goal:
                     with self.krylov.tolerances(rtol=goal / size, atol=0):
-                        outcome = self._iterate(r, x)
+                        outcome = self._iterate(first, x, r)
                     x.axpy(1, guess)
+                else:
+                    first.copy(r)
                 outcome.residual *= size / (scale or 1.0)
-                return self._settle(outcome, x, target, goal)
+                return self._settle(outcome, r, x, target, goal)
 
             return self._attempts(attempt)
 
@@ -137,10 +140,10 @@ class LinearSolver:
             replacement = self._fall_back()
             self.progress.warn(f"{outcome.preconditioner} failed: {outcome.failure}; falling back on {replacement}")
 
-    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> Outcome:
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, r: PETSc.Vec | None = None) -> Outcome:
         rtol, _, _, limit = self.krylov.ksp.getTolerances()
         with self.krylov.tolerances(max_it=min(limit, self.limit - self._spent)):
-            outcome = self.krylov.solve(b, x, self._watcher(rtol, self.watch_stall))
+            outcome = self.krylov.solve(b, x, self._watcher(rtol, self.watch_stall), r)
         if outcome.converged:
             self.estimator.note_pace(outcome.residual, outcome.iterations)
         return outcome
@@ -155,15 +158,16 @@ class LinearSolver:
 
         return watch
 
-    def _settle(self, outcome: Outcome, x: PETSc.Vec, target: Target, goal: float) -> Solution:
-        """Estimate the error that an attempt has left in `x`, and lower it if that is left to us."""
+    def _settle(self, outcome: Outcome, r: PETSc.Vec, x: PETSc.Vec, target: Target, goal: float) -> Solution:
+        """Estimate the error that an attempt has left in `x`, whose residual is `r`. Lower it if that is left to us."""
         last = self.krylov is self._direct or self._spent + outcome.iterations >= self.limit or not self.watch_stall
         if outcome.broke_down or not (outcome.converged or last):
             return Solution([outcome], Accuracy(math.inf))
         clock = Stopwatch(self.krylov.comm)
-        with scratch(x, 1) as (r,), clock("solve"):
-            residual(self.matrix, target.b, x, r)
+        with clock("solve"):
             accuracy = target.of_step(r, x, enforced=self.enforces)
+            if accuracy is None and target.past is not None:  # so far it lacks the rounding of guess plus change
+                residual(self.matrix, target.b, x, r)
             if accuracy is None and self.enforces and (outcome.converged or self._only_rounding(r, x)):
                 accuracy = self._refine(outcome, r, x, target, goal)
         outcome.seconds["solve"] += clock.seconds["solve"]

@@ -16,7 +16,9 @@ from parsolve.linear.vectors import EPSILON, UNDERFLOW, largest, norm, scratch
 
 FLAT = 1e-2  # a range below this share of the size may be nothing but the error in a constant
 CONSTANT = 100 * EPSILON  # of a row's terms: what a constant may leave in it, and still be the exact solution
-STEP_SHARE = 1e-2  # the least share of TOLERANCE that a time step is held to
+# A time step may err by this share of TOLERANCE, times its change. Crank-Nicolson doubles the error, and keeps it.
+STEP_SHARE = 0.2
+LEAST_CHANGE = 0.05  # of the range: a step that changes less is allowed the error of one that changes so much
 
 # Given a solution and its range: sizes of its boundary fluxes, of which the largest counts. The cheapest comes first.
 FluxScales = Callable[[PETSc.Vec, float], Iterable[float]]
@@ -71,6 +73,12 @@ class Gauge:
         sums = abs(self.sums) if width == 1 else abs(self.sums.reshape(-1, width).mean(axis=1)).repeat(width)
         return np.maximum(sums, np.finfo(float).tiny, out=sums)
 
+    @cached_property
+    def stiffness(self) -> float:
+        """How far a time step can magnify the rounding in its state: the largest quotient of a row's size and mass."""
+        with np.errstate(over="ignore"):
+            return max(self.extremes(self.sizes / self._masses)[1], 1.0)
+
     def step_error(self, r: PETSc.Vec) -> float:
         """About the most error that this residual can leave in a time step.
 
@@ -109,9 +117,12 @@ class Target:
 
     def span(self, x: PETSc.Vec) -> float:
         """The range of `x`. A constant has none, so its size stands in."""
+        return self._span_and_size(x)[0]
+
+    def _span_and_size(self, x: PETSc.Vec) -> tuple[float, float]:
         low, high = self.gauge.extremes(x.array_r)
         size = max(-low, high)
-        return size if high - low < FLAT * size and self._constant else high - low
+        return size if high - low < FLAT * size and self._constant else high - low, size
 
     def allowed(self, x: PETSc.Vec, span: float) -> float:
         """The error that `x` may have. The errors of time steps add up, so a step that changes little gets less."""
@@ -119,13 +130,14 @@ class Target:
             return TOLERANCE * span
         with scratch(x, 1) as (change,):
             change.waxpy(-1, self.past, x)
-            return TOLERANCE * min(max(largest(change), STEP_SHARE * span), span)
+            return STEP_SHARE * TOLERANCE * min(max(largest(change), LEAST_CHANGE * span), span)
 
     def of_step(self, r: PETSc.Vec, x: PETSc.Vec, *, enforced: bool) -> Accuracy | None:
         """The accuracy of a time step, if the residual alone shows it to be enough. That takes no preconditioner."""
         if self.past is None:
             return None
-        error, span = self.gauge.step_error(r) + EPSILON * largest(x), self.span(x)
+        span, size = self._span_and_size(x)
+        error = self.gauge.step_error(r) + EPSILON * self.gauge.stiffness * size
         if not error <= max(self.allowed(x, span) if enforced else TOLERANCE * span, UNDERFLOW):
             return None
         imbalance = self.imbalance(self.lack(r), x, span)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-from commands import run_all
+from commands import assert_refused, run, run_all
 from support import convection_diffusion, on_ranks, petsc_matrix
 
 from parsolve.core.progress import Progress
-from parsolve.linear import solver
+from parsolve.linear import direct, patience, solver
 from parsolve.linear.options import overridden
 
 COMMANDS = {
@@ -75,3 +75,23 @@ def test_a_large_system_tries_an_incomplete_factorisation_first(monkeypatch):
     monkeypatch.setattr(solver, "DIRECT_FIRST", 100)
     report = stall({})[0]
     assert report["preconditioner"] == "asm" and report["residual"] <= 1e-8
+
+
+def test_factors_that_would_not_fit_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(direct, "machine_memory", lambda: 100_000)
+    sparse.save_npz(tmp_path / "a.npz", convection_diffusion(104)[np.roll(np.arange(104**2), 7)])
+    assert_refused(run(tmp_path, "matrix", "a.npz", pc_type="ilu"), "a direct solve needs", "GB")
+    assert_refused(run(tmp_path, "matrix", "a.npz", pc_type="lu", pc_factor_mat_solver_type="mumps"), "GB")
+
+
+def stops_at(pace, analysis):
+    """The iteration at which a solve that lowers its residual by `pace` in each is given up, if it is."""
+    watch = patience.Patience(1e-8, patience.Budget(lambda: 1e9, lambda: analysis))
+    return next((count for count in range(int(np.log(1e-8) / np.log(pace))) if watch(count, pace**count)), None)
+
+
+def test_a_slow_solve_is_given_up_once_it_has_cost_a_direct_one():
+    flops = 30 * patience.FLOPS_PER_ENTRY * 1e9  # as dear as 30 iterations, beside the overhead
+    assert stops_at(0.95, direct.Analysis(flops, 1, 2)) == patience.OVERHEAD + 31
+    assert stops_at(0.85, direct.Analysis(flops, 1, 2)) is None  # nearly there
+    assert stops_at(0.95, direct.Analysis(flops, 3, 2)) is None  # the factors would not fit

@@ -115,11 +115,6 @@ def with_row(matrix, row, values):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_refusals(tmp_path, ranks):
-    large = convection_diffusion(104)
-    dependent = with_row(large, 5000, 0.3 * large[4999] + 0.7 * large[5001])
-    path = sparse.diags([-1, [1, *[2] * 102, 1], -1], [-1, 0, 1], (104, 104), dtype=float)
-    floating = sparse.kronsum(path, path) @ sparse.diags(RNG.uniform(0.99, 1.01, 104**2))
-    small = with_row(A, 7, 0.3 * A[8] - A[90])
     bad = {
         "wide": (A[:100], "square"),
         "nan": (with_row(A, 3, A[3] * np.nan), "not finite"),
@@ -127,18 +122,11 @@ def test_refusals(tmp_path, ranks):
         "short rhs": (A, "144 by 1"),
         "infinite rhs": (A, "not finite"),
         "zero row": (with_row(A, 3, A[3] * 0), "row 4"),
-        "tiny": ([[1.0, 2], [2, 4]], "is singular"),
-        "dependent": (small, "is singular"),
-        "dependent small rows": (
-            sparse.diags(np.where(np.isin(range(144), (7, 8, 90)), 1e-9, 1)) @ small,
-            "is singular",
-        ),
-        "large": (dependent, "is singular"),
-        "large transposed": (dependent.T, "is singular"),
-        "large inconsistent": (dependent, "is singular"),
-        "large floating": (sparse.diags(RNG.uniform(1, 2, 104**2)) @ floating, "is singular"),
+        "inconsistent": (with_row(A, 7, 0.3 * A[8] - A[90]), "no solution"),
+        "large inconsistent": (large_dependent(), "no solution"),
     }
-    rhs = {"short rhs": B[:9], "infinite rhs": B * np.inf, "large inconsistent": RNG.standard_normal(104**2)}
+    rhs = {"short rhs": B[:9], "infinite rhs": B * np.inf, "inconsistent": B}
+    rhs["large inconsistent"] = RNG.standard_normal(104**2)
     for name, values in rhs.items():
         np.save(tmp_path / f"{name}.npy", values)
     outcomes = solved(tmp_path, ranks, {name: entry[0] for name, entry in bad.items()}, {n: f"{n}.npy" for n in rhs})
@@ -146,6 +134,30 @@ def test_refusals(tmp_path, ranks):
     for name, ended in outcomes.items():
         assert_refused(ended, bad[name][1])
     assert not list(tmp_path.glob("x *"))
+
+
+def large_dependent():
+    large = convection_diffusion(104)
+    return with_row(large, 5000, 0.3 * large[4999] + 0.7 * large[5001])
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_singular_matrix_with_a_load_in_its_range_is_solved_with_a_warning(tmp_path, ranks):
+    path = sparse.diags([-1, [1, *[2] * 102, 1], -1], [-1, 0, 1], (104, 104), dtype=float)
+    floating = sparse.kronsum(path, path) @ sparse.diags(RNG.uniform(0.99, 1.01, 104**2))
+    small = with_row(A, 7, 0.3 * A[8] - A[90])
+    matrices = {
+        "tiny": np.array([[1.0, 2], [2, 4]]),
+        "dependent": small,
+        "dependent small rows": sparse.diags(np.where(np.isin(range(144), (7, 8, 90)), 1e-9, 1)) @ small,
+        "large": large_dependent(),
+        "large transposed": large_dependent().T,
+        "large floating": sparse.diags(RNG.uniform(1, 2, 104**2)) @ floating,
+    }
+    for name, ended in solved(tmp_path, ranks, matrices).items():
+        assert ended.status == 0 and "is singular" in ended.err, (name, ended.err)
+        matrix, x = matrices[name], solution(tmp_path, name)
+        assert (abs(matrix @ (x - 1)) < 1e-6 * (abs(matrix) @ np.ones(len(x)))).all(), name
 
 
 @pytest.mark.parametrize("ranks", [1, 3])

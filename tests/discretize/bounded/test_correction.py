@@ -77,7 +77,9 @@ def test_the_bounds_hold_at_any_tolerance_and_scale():
     for size in (1e-9, 1.0):
         boundary = {"left": {"value": f"{size} * (y > 0.5)"}}
         case = box_case([24, 24], diffusivity=0, velocity=[1, 0.4], boundary=boundary, solver={"ksp_rtol": 1e-2})
-        report = solved(case, bounded=True)
+        whole = parsolve.solve(case | {"transport": case["transport"] | {"bounded": True}}).report
+        (warning,), report = whole["warnings"], whole["transport"]
+        assert whole["converged"] and "error estimate" in warning
         assert report["min"] / size >= -1e-9 and report["max"] / size <= 1 + 1e-9
 
 

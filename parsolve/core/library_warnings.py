@@ -1,11 +1,11 @@
-"""The warnings that libraries raise during a command, told as one plain sentence."""
+"""The warnings that libraries raise during a run, told as one plain sentence."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from parsolve.cli.console import Console
+from parsolve.core.progress import Progress
 from parsolve.core.text import plain_text
 
 # Words that mark a library's warning, and what it means to a user.
@@ -14,6 +14,7 @@ _MEANINGS = {
     "encountered in": "some numbers left the range of double precision; check the results, and rescale the problem",
 }
 MAX_TOLD = 3
+_ABOUT_THE_INPUT = (UserWarning, RuntimeWarning)  # the other kinds are for programmers, and are left as they are
 
 
 def _plain(message: str) -> str:
@@ -24,18 +25,22 @@ def _plain(message: str) -> str:
 
 
 @contextmanager
-def as_one_warning(comm: Any) -> Iterator[None]:
-    """Print what any rank's libraries warn of when the block ends, unless an error ends it. Collective."""
+def as_one_warning(comm: Any, progress: Progress) -> Iterator[None]:
+    """Pass on what any rank's libraries warn of when the block ends, unless an error ends it. Collective."""
     told: dict[str, None] = {}
+    show = warnings.showwarning
 
-    def keep(message: Warning | str, *where: Any, **more: Any) -> None:
-        told[_plain(str(message))] = None
+    def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, _ABOUT_THE_INPUT):
+            told[_plain(str(message))] = None
+        else:
+            show(message, category, *where, **more)
 
     with warnings.catch_warnings():
-        for category in (UserWarning, RuntimeWarning):
+        for category in _ABOUT_THE_INPUT:
             warnings.simplefilter("default", category)
         warnings.showwarning = keep
         yield
     texts = list(dict.fromkeys(text for share in comm.allgather(list(told)) for text in share))
     if texts:
-        Console(comm).warn("; also, ".join(texts[:MAX_TOLD]))
+        progress.warn("; also, ".join(texts[:MAX_TOLD]))
