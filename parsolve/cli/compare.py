@@ -22,7 +22,7 @@ from parsolve.linear.krylov import check_options
 from parsolve.linear.options import solver_options, unread_options
 from parsolve.linear.target import Gauge
 from parsolve.output.files import check_outputs, write_report
-from parsolve.studies.compare import Entry, compare, draw_race
+from parsolve.studies.compare import Contender, compare, draw_race
 
 HEADER = ("solver", "iterations", "set-up, s", "solve, s", "total, s", "residual", "error", "")
 System = tuple[Gauge, PETSc.Vec, Mapping[str, Any]]  # with its right-hand side, and its method's solver options
@@ -87,14 +87,14 @@ def _system(name: str, plot: str, arguments: Namespace, comm: MPI.Comm, console:
             yield Gauge(system.matrix, system.used()), system.rhs, system.solver_defaults
 
 
-def _entry(name: str, entry: Entry) -> dict[str, Any]:
+def _entry(name: str, entry: Contender) -> dict[str, Any]:
     outcome, error = entry.outcome, entry.accuracy.relative_error if entry.accuracy else None
     figures: dict[str, Any] = {"iterations": outcome.iterations, "residual": outcome.residual, "error_estimate": error}
     figures |= {"seconds": outcome.seconds, "failure": outcome.failure}
     return {"name": name, "converged": outcome.converged, **figures}
 
 
-def _row(name: str, entry: Entry) -> tuple[str, ...]:
+def _row(name: str, entry: Contender) -> tuple[str, ...]:
     outcome, figures = entry.outcome, [""] * 6
     if entry.accuracy:
         times = [f"{seconds:.3f}" for seconds in (*outcome.seconds.values(), sum(outcome.seconds.values()))]

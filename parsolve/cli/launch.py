@@ -18,7 +18,7 @@ from parsolve.core.files import read_bytes
 from parsolve.core.library_warnings import as_one_warning
 
 BAD_INPUT, FAULT, INTERRUPTED = 2, 3, 130
-PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+ABORT_DELAY = 5.0  # seconds that a failed rank waits for the others to fail too
 MPIEXEC_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")  # where Open MPI and MPICH say how many they started
 
 
@@ -126,7 +126,7 @@ def _start_petsc(words: list[str]) -> None:
 def _end(meeting: Any, message: str, status: int) -> int:
     """Print one message. If the other ranks do not come with an error of their own, abort them."""
     arrival = meeting.Ibarrier()
-    deadline = time.monotonic() + PATIENCE + min(0.5 * meeting.rank, 10)  # the lowest failed rank speaks first
+    deadline = time.monotonic() + ABORT_DELAY + min(0.5 * meeting.rank, 10)  # the lowest failed rank speaks first
     while not (together := arrival.Test()) and time.monotonic() < deadline:
         time.sleep(0.002)
     if meeting.rank == 0 or not together:

@@ -24,9 +24,9 @@ from parsolve.mesh.labels import Labels
 from parsolve.output.checkpoint import Part, read_header, read_rows, write_checkpoint
 
 PERIOD = 5.0  # least seconds between checkpoints
-PATIENCE = 50  # and least multiple of the time that the last one took
+COST_MULTIPLE = 50  # and least multiple of the time that the last one took
 # Open MPI kills its ranks a second after SIGTERM, which a longer step would miss. So such steps are saved ahead.
-LONG_STEP, LONG_PATIENCE = 0.25, 10
+LONG_STEP, LONG_MULTIPLE = 0.25, 10
 _HARMLESS = ("exact", "file", "max_iterations", "tolerance")  # keys that a restart may change without a warning
 
 
@@ -136,7 +136,9 @@ class Checkpoints:
         if not self.path:
             return False
         now, every = time.monotonic(), self.case.output.checkpoint_every
-        wait = LONG_PATIENCE * self._cost if now - self._last_step > LONG_STEP else max(PERIOD, PATIENCE * self._cost)
+        wait = (
+            LONG_MULTIPLE * self._cost if now - self._last_step > LONG_STEP else max(PERIOD, COST_MULTIPLE * self._cost)
+        )
         due = count % every == 0 if every else self.routine and now - self._last_write >= wait
         votes = np.array([self.signalled, due], np.int32)
         self.comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)

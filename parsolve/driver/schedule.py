@@ -8,9 +8,9 @@ from parsolve.case.schema import Time
 from parsolve.core.errors import InputError
 
 MAX_STEPS = 10**9
-ROUNDING = 1e-9  # of a step
+STEP_SLACK = 1e-9  # of a step
 STRETCH = 1e-3  # the last step grows by up to this share, rather than leave a sliver
-GROWTH = 2.0  # of a step over the one before, in a wind that changes
+STEP_GROWTH = 2.0  # of a step over the one before, in a wind that changes
 TRIALS = (0.382, 1.0)  # where in a step a changing wind is tried; no period of the wind is likely to fit the first
 
 
@@ -38,7 +38,7 @@ class Schedule:
             raise InputError(f"{self.origin}the checkpoint is at t = {time:g}, past time.end = {self.end:g}; raise it")
         self.time, self.steps = time, steps
         self.step = step if step and self.cfl else self.step
-        if abs(math.remainder(time, self.step)) > ROUNDING * self.step:
+        if abs(math.remainder(time, self.step)) > STEP_SLACK * self.step:
             self._anchor = time
 
     @property
@@ -48,7 +48,7 @@ class Schedule:
     @property
     def nearly_finished(self) -> bool:
         """Whether the next step may be the last."""
-        return self.end - self.time <= 2 * GROWTH * self.step
+        return self.end - self.time <= 2 * STEP_GROWTH * self.step
 
     def fit(self, crossing_time: Callable[[float], float], *, foreseen: bool) -> None:
         """Choose the step for the Courant number. A wind that is `foreseen` is tried ahead, as it may start at rest."""
@@ -57,7 +57,7 @@ class Schedule:
         self._fitted = self.time
         step = self.cfl * crossing_time(self.time)
         if foreseen:
-            step = min(step, GROWTH * self.step, self.end)
+            step = min(step, STEP_GROWTH * self.step, self.end)
             reach = min(step, self.end - self.time)
             while (allowed := self.cfl * min(crossing_time(self.time + share * reach) for share in TRIALS)) < reach:
                 step = reach = max(allowed, reach / 2)
@@ -73,6 +73,6 @@ class Schedule:
         """The end of the next step, and its size."""
         left = self.end - self.time
         if left <= self.step * (1 + STRETCH):
-            return self.end, self.step if abs(left - self.step) <= ROUNDING * self.step else left
+            return self.end, self.step if abs(left - self.step) <= STEP_SLACK * self.step else left
         count = round((self.time - self._anchor) / self.step) + 1
         return float(f"{self._anchor + count * self.step:.15g}"), self.step

@@ -17,7 +17,7 @@ from parsolve.linear.vectors import EPSILON, is_ordinary, largest, scratch, shif
 
 LEAST_GAIN = 4.0  # a multigrid cycle shows about a quarter of the error at worst
 MOST_GAIN = 1e6  # beyond which the pace says nothing
-MARGIN = 3.0  # by which an estimate must clear its limit
+CLEARANCE = 3.0  # by which an estimate must clear its limit
 LOOSE = 0.1  # the tolerance of a preconditioner that iterates inside, while it only estimates
 BIAS = EPSILON / 4  # the mean rounding of a row's largest entry; on a regular mesh all rows are rounded alike
 SCATTER = EPSILON  # and how far the rounding of one row may differ from that
@@ -84,8 +84,8 @@ class Estimator:
         The pace speaks only for the rows that weigh in the residual. Where it matters, B is tried on an error of 1
         everywhere, which is the kind that a weak preconditioner misses.
         """
-        usual = MARGIN * self.gain
-        worst = max(MARGIN, self.gauge.contrast) * (self.gain if self.paced else MOST_GAIN)
+        usual = CLEARANCE * self.gain
+        worst = max(CLEARANCE, self.gauge.contrast) * (self.gain if self.paced else MOST_GAIN)
         if worst <= room:
             return worst
         if self._blindness is None:
@@ -101,7 +101,7 @@ class Estimator:
         finally:
             load.destroy()
             found.destroy()
-        return MARGIN / least if least > 0 else math.inf
+        return CLEARANCE / least if least > 0 else math.inf
 
     def rounding(self, x: PETSc.Vec) -> float:
         """The error that comes of rounding the matrix, which no iteration removes."""

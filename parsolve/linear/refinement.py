@@ -6,7 +6,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from parsolve.linear.accuracy import BALANCE, TOLERANCE, Accuracy
-from parsolve.linear.estimator import MARGIN, Estimator
+from parsolve.linear.estimator import CLEARANCE, Estimator
 from parsolve.linear.krylov import Watcher
 from parsolve.linear.target import Target
 from parsolve.linear.vectors import EPSILON, UNDERFLOW, largest, norm, residual, scratch
@@ -16,7 +16,7 @@ LOOSEST, TIGHTEST = 0.1, 1e-10  # the reductions that one correction may be aske
 FIRST = 1e-2  # and the reduction that shows the pace of a preconditioner which has solved nothing yet
 AIM = 0.3  # a correction aims at this share of what is allowed, so that one is mostly enough
 PROGRESS = 0.5  # a correction that leaves more than this share has met rounding, or failed
-NOISE = 30.0  # an error within this factor of the estimate of rounding is put down to it
+ROUNDING_REACH = 30.0  # an error within this factor of the estimate of rounding is put down to it
 
 
 class Refinement:
@@ -66,7 +66,7 @@ class Refinement:
     @property
     def settled(self) -> bool:
         """Whether the error is small, or as small as rounding allows."""
-        return self.error <= TOLERANCE * self.span or self.error <= NOISE * self._rounding() < math.inf
+        return self.error <= TOLERANCE * self.span or self.error <= ROUNDING_REACH * self._rounding() < math.inf
 
     def _read(self, r: PETSc.Vec) -> None:
         self.shown, self.span = self.estimator.shown(r), self.target.span(self.x)
@@ -95,8 +95,8 @@ class Refinement:
 
     def _residual_excess(self) -> float:
         """The factor by which the residual is too large, for its goal or for the fluxes."""
-        imbalance = self.target.imbalance(self.lack, self.x, self.span, MARGIN)
-        return max(self.size / self.goal if self.size else 0.0, MARGIN * imbalance / BALANCE)
+        imbalance = self.target.imbalance(self.lack, self.x, self.span, CLEARANCE)
+        return max(self.size / self.goal if self.size else 0.0, CLEARANCE * imbalance / BALANCE)
 
     def _correct(self, r: PETSc.Vec, start: PETSc.Vec, e: PETSc.Vec, share: float) -> None:
         for _ in range(MAX_ROUNDS):

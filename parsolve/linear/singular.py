@@ -12,7 +12,7 @@ from parsolve.linear.direct import FALLBACK_PREFIX, direct_options
 from parsolve.linear.krylov import Krylov
 from parsolve.linear.vectors import relative_residual
 
-ROUNDING = 2e-15  # the relative error in an entry that a factorisation may bring
+FACTOR_ROUNDING = 2e-15  # the relative error in an entry that a factorisation may bring
 SHIFT = 1e-9  # of each row's size; rounding over this enters the solution, and modes below it cost an iteration each
 
 
@@ -42,7 +42,7 @@ def is_singular(A: PETSc.Mat, direct: Krylov | None = None) -> bool:
         u.abs()
         v.abs()
         sizes.mult(v, b)
-        singular = not product > ROUNDING * u.dot(b)
+        singular = not product > FACTOR_ROUNDING * u.dot(b)
     for item in (sizes, u, v, b, c, *([] if direct else [krylov])):
         item.destroy()
     return singular

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -18,13 +18,14 @@ from parsolve.linear.patience import STALL_WINDOW, Budget, Patience
 from parsolve.linear.referee import Referee
 from parsolve.linear.refinement import Refinement
 from parsolve.linear.shell import matrix_free, with_entries
-from parsolve.linear.singular import ROUNDING, SingularError, is_singular, misses_random_load, regularised
+from parsolve.linear.singular import SingularError, is_singular, misses_random_load, regularised
 from parsolve.linear.solution import Solution
 from parsolve.linear.target import Gauge, Target
 from parsolve.linear.vectors import UNDERFLOW, norm, residual, scratch
 
 DIRECT_FIRST = 50_000  # unknowns below which a direct solve is cheaper than another iterative attempt
 INCOMPLETE_COST = 3 * STALL_WINDOW  # of an attempt with ILU(2) that stalls, in iterations of the default
+RESIDUAL_ROUNDING = 2e-14  # of the terms of A x: a residual below this may be nothing but rounding
 _FLEXIBLE = ("fgmres", "gcr", "fbcgs", "fbcgsr", "pipefgmres", "fcg", "richardson", "preonly")
 _INCOMPLETE = {
     "ksp_gmres_restart": STALL_WINDOW,
@@ -69,7 +70,6 @@ class LinearSolver:
         self.estimator, self.referee = Estimator(self.krylov, self.gauge), Referee(A, self.gauge, defaults, built_from)
         self.watch_stall = self.krylov.is_default
         self.limit = self.krylov.ksp.getTolerances()[3]  # for all the attempts at one solve together
-        self._budget = Budget(cache(lambda: self.matrix.getInfo()["nz_used"]), self._analysis)
         self._incomplete_left = A.getSize()[0] > DIRECT_FIRST
         self._direct: Krylov | None = None  # made when its cost is first asked for
         self._near: PETSc.Mat | None = None  # what is factorised in place of a singular matrix
@@ -103,7 +103,7 @@ class LinearSolver:
             if not math.isfinite(size + scale):
                 failure = Outcome(self.krylov.name, failure="the solution has grown without bound")
                 return Solution([failure], Accuracy(math.inf))
-            goal = max(min(rtol * scale, math.sqrt(rtol) * size), min(rtol, 10 * ROUNDING) * scale, atol, UNDERFLOW)
+            goal = max(min(rtol * scale, math.sqrt(rtol) * size), min(rtol, RESIDUAL_ROUNDING) * scale, atol, UNDERFLOW)
             x.copy(guess)
             target = Target(self.gauge, b, guess)
 
@@ -150,7 +150,7 @@ class LinearSolver:
 
     def _watcher(self, rtol: float, watching: bool = True) -> Watcher:
         costed = self.krylov is not self._direct and not matrix_free(self.matrix)
-        patience = Patience(rtol, self._budget if costed else None, self._spent)
+        patience = Patience(rtol, self._budget() if costed else None, self._spent)
 
         def watch(count: int, residual: float) -> str | None:
             self.progress.iteration(count, residual)
@@ -180,7 +180,7 @@ class LinearSolver:
         """Whether a direct solve has missed the tolerance only because the terms of A x are far larger than b."""
         if self.krylov is not self._direct or self._near is not None:
             return False
-        return norm(r) <= 10 * ROUNDING * self.gauge.terms(x) and not is_singular(self.matrix, self.krylov)
+        return norm(r) <= RESIDUAL_ROUNDING * self.gauge.terms(x) and not is_singular(self.matrix, self.krylov)
 
     def _refine(self, outcome: Outcome, r: PETSc.Vec, x: PETSc.Vec, target: Target, goal: float) -> Accuracy:
         """Go on from a solution whose residual is `r`, and enter the work and the verdict in `outcome`."""
@@ -198,7 +198,7 @@ class LinearSolver:
         outcome.residual, outcome.failure = refinement.size / (norm(target.b) or 1.0), None
         if not refinement.settled and not (self.krylov is self._direct and left > refinement.iterations):
             outcome.failure = f"its error stayed at about {accuracy.relative_error:.1e} of the range"
-        elif refinement.size > goal * (1 + 1e-3) and refinement.size > 10 * ROUNDING * self.gauge.terms(x):
+        elif refinement.size > goal * (1 + 1e-3) and refinement.size > RESIDUAL_ROUNDING * self.gauge.terms(x):
             outcome.failure = "the true residual stays above the tolerance"
         elif outcome.residual > 2 * self.krylov.ksp.getTolerances()[0]:
             self.progress.warn(_ROUNDED)
@@ -214,10 +214,17 @@ class LinearSolver:
     def _analysis(self) -> Analysis | None:
         return self._direct_solver().analysis
 
+    @cached_property
+    def _entries(self) -> float:
+        return self.matrix.getInfo()["nz_used"]
+
+    def _budget(self) -> Budget:
+        return Budget(lambda: self._entries, self._analysis)
+
     def _fall_back(self) -> str:
         """Move to the next solver, and return its description."""
         self.matrix = with_entries(self.matrix)
-        incomplete = self._incomplete_left and self._budget.covers(self._spent + INCOMPLETE_COST)
+        incomplete = self._incomplete_left and self._budget().covers(self._spent + INCOMPLETE_COST)
         self._incomplete_left = False
         self._switch(Krylov(self.matrix, FALLBACK_PREFIX, _INCOMPLETE) if incomplete else self._direct_solver())
         return "ILU(2) in additive Schwarz" if incomplete else "a direct solve"

@@ -23,7 +23,7 @@ DIRECT_LIMIT_2D, DIRECT_LIMIT_3D = 2_000_000, 200_000
 
 
 @dataclass
-class Entry:
+class Contender:
     """How a contender did. Only one that has iterated has an `accuracy`."""
 
     outcome: Outcome
@@ -42,7 +42,7 @@ class Entry:
 
 def compare(
     gauge: Gauge, b: PETSc.Vec, progress: Progress, *, seconds: float, defaults: Mapping[str, Any] | None = None
-) -> dict[str, Entry]:
+) -> dict[str, Contender]:
     """Race ours, PETSc's, and the preconditioner that the options name, on the gauge's matrix. Collective.
 
     All stop on their residual, and one referee estimates their errors, outside their times.
@@ -62,10 +62,10 @@ def compare(
         for name, options in contenders.items():
             progress.phase(name)
             if name == "MUMPS" and size > (DIRECT_LIMIT_3D if in_3d else DIRECT_LIMIT_2D):
-                entries[name] = Entry(Outcome("lu", failure="not run: too large to factorise in time"))
+                entries[name] = Contender(Outcome("lu", failure="not run: too large to factorise in time"))
                 continue
             outcome = race(A, b, options, seconds=seconds, x=x)
-            entries[name] = Entry(outcome, referee.judge(b, x, target, better) if outcome.history else None)
+            entries[name] = Contender(outcome, referee.judge(b, x, target, better) if outcome.history else None)
     if wrong := [name for name, entry in entries.items() if entry.misleads]:
         progress.warn(f"a small residual hides an error above {LARGE:g} of the range with {', '.join(wrong)}")
     return dict(sorted(entries.items(), key=lambda item: item[1].place))

@@ -34,7 +34,7 @@ def trace(frame, event, _):
         from petsc4py import PETSc
         raise {"bug": RuntimeError("injected"), "memory": MemoryError(), "petsc memory": PETSc.Error(55)}[fault]
 
-launch.PATIENCE = 0.1
+launch.ABORT_DELAY = 0.1
 if MPI.COMM_WORLD.rank == int(rank):
     sys.settrace(trace)
 sys.exit(launch.main(words))

@@ -19,7 +19,7 @@ from parsolve.fem.quadrature import closed_rule, gauss_rule, open_rule
 from parsolve.fem.samples import RuleOf, facet_samples, local_samples
 
 TOLERATED = 0.01  # of the range, without a warning
-NOISE = 1e-5  # of the largest size of u: what a solver's tolerance may leave where the range is nothing
+FLAT_SLACK = 1e-5  # of the largest size of u: what a solver's tolerance may leave where the range is nothing
 IDLE = (
     "transport.bounded has no effect: the data bound u neither above nor below, as with sources or fluxes of both "
     "signs, or a negative reaction"
@@ -90,7 +90,7 @@ def overshoot(problems: Iterable[TransportProblem], values: Bounds, initial: Coe
     bounds = Bounds()
 
     def accounted() -> bool:
-        allowed = max(TOLERATED * bounds.span(values), NOISE * max(-values.low, values.high))
+        allowed = max(TOLERATED * bounds.span(values), FLAT_SLACK * max(-values.low, values.high))
         return bounds.excess(values) <= allowed
 
     for problem in problems:

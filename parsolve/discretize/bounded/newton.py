@@ -23,17 +23,17 @@ from parsolve.linear.vectors import norm, scratch
 from parsolve.pc.hints import Hints, attach_lazily
 from parsolve.pc.parts.option import Option
 
-MAX_STEPS = Option(200, low=0)  # -snes_max_it
+NEWTON_STEPS = Option(200, low=0)  # -snes_max_it
 START = 1e-3  # the reduction asked of the linear scheme's solve, which gives the first guess
 FORCING = 0.1  # and the least asked of a Newton step's
 # A step's length and the sweeps after it, until the residual falls by DESCENT. The last is taken in any case, and
 # leads out of a hollow of the residual's norm.
 TRIALS, DESCENT = ((1.0, 20), (0.5, 20), (0.25, 20), (0.5, 300)), 0.9
-PATIENCE = 15  # steps in which the residual must halve
+HALVING_STEPS = 15  # steps in which the residual must halve
 SOFTENINGS = 5  # of the limiter, each after such a stall
 STALLED = "the flux correction stalled"
-NOISE = 1e-12  # a relative residual at which a stall is put down to rounding
-STALE = 8  # iterations that a preconditioner from an earlier Jacobian is given
+ROUNDED_RESIDUAL = 1e-12  # a relative residual at which a stall is put down to rounding
+REUSE_ITERATIONS = 8  # iterations that a preconditioner from an earlier Jacobian is given
 
 
 def _is_better(new: Accuracy, old: Accuracy) -> bool:
@@ -42,11 +42,11 @@ def _is_better(new: Accuracy, old: Accuracy) -> bool:
     return ranks[0] < ranks[1]
 
 
-class Newton:
+class BoundedNewton:
     """Keeps its preconditioner from step to step, and from solve to solve, while it serves. All is collective."""
 
     def __init__(self, equations: Correction, progress: Progress, hints: Callable[[], Hints], gauge: Gauge) -> None:
-        self.equations, self.max_steps = equations, MAX_STEPS.read("snes_max_it")
+        self.equations, self.max_steps = equations, NEWTON_STEPS.read("snes_max_it")
         self.jacobian, self.mild = (equations.matrix.duplicate(copy=True) for _ in range(2))
         for matrix in (self.jacobian, self.mild):
             attach_lazily(matrix, hints)
@@ -65,7 +65,7 @@ class Newton:
         """
         solution, clock = CompositeSolution([Outcome(self.linear.krylov.name)]), Stopwatch(x.comm.tompi4py())
         solution.more, self.softenings = {"nonlinear_iterations": 0, "setups": 0}, 0
-        noise = NOISE * norm(self.equations.rhs)
+        noise = ROUNDED_RESIDUAL * norm(self.equations.rhs)
         with clock("all"), scratch(x, 1) as (past,):
             x.copy(past)
             solution.failure = self._iterate(x, goal, gain or 1.0, solution)
@@ -103,7 +103,7 @@ class Newton:
         with scratch(x, 1) as (best,):
             x.copy(best)
             errors = [accuracy.error]
-            while len(errors) <= PATIENCE or min(errors[-PATIENCE:]) < 0.5 * min(errors[:-PATIENCE]):
+            while len(errors) <= HALVING_STEPS or min(errors[-HALVING_STEPS:]) < 0.5 * min(errors[:-HALVING_STEPS]):
                 if solution.more["nonlinear_iterations"] >= self.max_steps or not accuracy.error < math.inf:
                     break
                 close = accuracy.relative_error <= TOLERANCE
@@ -152,7 +152,7 @@ class Newton:
         while not (norms[-1] <= target and equations.holds(x)):
             if not math.isfinite(norms[-1]):
                 return "the residual is not finite"
-            if len(norms) > PATIENCE + 1 and min(norms[-PATIENCE:]) > 0.5 * min(norms[1:-PATIENCE]):
+            if len(norms) > HALVING_STEPS + 1 and min(norms[-HALVING_STEPS:]) > 0.5 * min(norms[1:-HALVING_STEPS]):
                 return STALLED
             if guessing := guess and len(norms) == 1:
                 equations.matrix.copy(self.jacobian, PETSc.Mat.Structure.SAME)
@@ -180,7 +180,7 @@ class Newton:
         if self.linear.limit <= 0:
             return "the iteration limit was reached"
         if self._reusable:
-            ksp.setTolerances(max_it=min(STALE, self.linear.limit))
+            ksp.setTolerances(max_it=min(REUSE_ITERATIONS, self.linear.limit))
             solution.attempts.append(outcome := self.linear.krylov.solve(self._r, self._step))
             ksp.setTolerances(max_it=self.limit)
             if outcome.residual <= max(rtol, FORCING):
@@ -193,7 +193,7 @@ class Newton:
         last = solution.add(linear := self.linear.approximate(self._r, self._step))
         solution.more["setups"] += len(linear.attempts)
         # A fallback is built from the Jacobian itself, so it never goes stale.
-        self._reusable = last.iterations <= STALE and self.linear.krylov.ksp.getOperators()[1] == self.mild
+        self._reusable = last.iterations <= REUSE_ITERATIONS and self.linear.krylov.ksp.getOperators()[1] == self.mild
         return last.failure if last.residual > max(rtol, FORCING) else None
 
     def _take_step(self, x: PETSc.Vec, size: float, measure: Callable[[PETSc.Vec], float] = norm) -> float:

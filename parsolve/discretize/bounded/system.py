@@ -15,7 +15,7 @@ from parsolve.core.progress import Progress
 from parsolve.discretize.bounded.antidiffusion import Antidiffusion
 from parsolve.discretize.bounded.bounds import IDLE, UNBOUNDED, Bounds, balances
 from parsolve.discretize.bounded.correction import Correction
-from parsolve.discretize.bounded.newton import Newton
+from parsolve.discretize.bounded.newton import BoundedNewton
 from parsolve.discretize.inputs import coefficient_of
 from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.transport import TransportSystem
@@ -112,7 +112,7 @@ class BoundedSolver:
 
     def __init__(self, system: BoundedSystem, progress: Progress, gauge: Gauge) -> None:
         self.system, self.progress = system, progress
-        self.newton = Newton(system.correction, progress, cache(system.hints), gauge)
+        self.newton = BoundedNewton(system.correction, progress, cache(system.hints), gauge)
 
     @property
     def krylov(self) -> Krylov:

@@ -9,7 +9,7 @@ from parsolve.core.arrays import Floats, Longs
 from parsolve.discretize.conditions import Conditions
 from parsolve.discretize.dg._assemble import stiffness
 from parsolve.discretize.dg.reference import data_rule
-from parsolve.discretize.dg.space import Penalty, Space, diffusivity_on_face, reference_components, wind_at
+from parsolve.discretize.dg.space import BrokenSpace, Penalty, diffusivity_on_face, reference_components, wind_at
 from parsolve.discretize.supg import Equation
 from parsolve.fem.coefficients import sample
 from parsolve.fem.samples import FacetSamples, facet_samples
@@ -47,7 +47,7 @@ class Boundary:
     """Every condition is weak. An inner facet with a value is a wall to both its cells. Construction is collective."""
 
     def __init__(
-        self, space: Space, equation: Equation, conditions: Conditions, penalty: Penalty, bounds: Floats
+        self, space: BrokenSpace, equation: Equation, conditions: Conditions, penalty: Penalty, bounds: Floats
     ) -> None:
         self.space, self.equation, self.conditions = space, equation, conditions
         self._kept: list[Faces] = []

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from parsolve.core.arrays import Floats, offsets
 from parsolve.core.parallel import agreed
-from parsolve.discretize.dg.space import Space, reference_components, wind_at
+from parsolve.discretize.dg.space import BrokenSpace, reference_components, wind_at
 from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.supg import Equation
 from parsolve.discretize.transport import TransportSystem
@@ -23,7 +23,7 @@ TINY = 1e-300
 INSIDE = 1e-3  # how far a node moves towards its cell's centre, away from singular corners and coefficients
 
 
-def continuous_space(problem: TransportProblem, space: Space, equation: Equation) -> Continuous:
+def continuous_space(problem: TransportProblem, space: BrokenSpace, equation: Equation) -> Continuous:
     """Collective."""
     trial, test, largest = [], [], 0.0
     with agreed(space.mesh.comm):
@@ -57,7 +57,7 @@ def _upwind_part(kind: CellKind, samples: Samples, equation: Equation) -> tuple[
     return (drift * (upwinding / spread)).transpose(2, 0, 1), float(peclet.max())
 
 
-def _sparse(space: Space, tables: list[Floats]) -> Any:
+def _sparse(space: BrokenSpace, tables: list[Floats]) -> Any:
     """From each block's values [cell, unknown, corner]."""
     from scipy.sparse import csr_matrix
 

@@ -10,7 +10,7 @@ from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows
 from parsolve.discretize.dg import reference
 from parsolve.discretize.dg._assemble import Assembler
-from parsolve.discretize.dg.space import Penalty, Space, diffusivity_on_face, wind_at
+from parsolve.discretize.dg.space import BrokenSpace, Penalty, diffusivity_on_face, wind_at
 from parsolve.discretize.supg import Equation
 from parsolve.fem.coefficients import Coefficient, FormulaWind, Wind, sample
 from parsolve.fem.quadrature import Rule
@@ -21,7 +21,7 @@ from parsolve.mesh.cells import CellKind
 class Interior:
     """Construction is collective. It gathers what a cell's rows need to know of its neighbours."""
 
-    def __init__(self, space: Space, equation: Equation) -> None:
+    def __init__(self, space: BrokenSpace, equation: Equation) -> None:
         self.space, self.equation, degree, width = space, equation, space.degree, space.width
         kinds = [block.kind for block in space.blocks]
         # Varying coefficients share the rule of a varying source, so that a solution in the space comes out exact.
@@ -118,7 +118,7 @@ class Interior:
         return np.concatenate(reacting)
 
 
-def add_source(space: Space, source: Coefficient, load: Floats) -> None:
+def add_source(space: BrokenSpace, source: Coefficient, load: Floats) -> None:
     """`load` is [own cell, function]."""
     for number, (kind, _) in enumerate(space.blocks if source.constant != 0 else ()):
         table = reference.tabulate(kind, space.degree, space.width, _source_rule(source)(kind, space.degree))

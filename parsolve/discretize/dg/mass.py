@@ -4,14 +4,14 @@ import numpy as np
 
 from parsolve.core.arrays import Floats
 from parsolve.discretize.dg import reference
-from parsolve.discretize.dg.space import Space
+from parsolve.discretize.dg.space import BrokenSpace
 from parsolve.fem.coefficients import Coefficient, sample
 
 
 class CellMass:
     """Applied by the quadrature `tables` that the cells' matrices were built with, one for each block."""
 
-    def __init__(self, space: Space, tables: list[reference.Tabulation]) -> None:
+    def __init__(self, space: BrokenSpace, tables: list[reference.Tabulation]) -> None:
         self.parts = [
             (span, np.ascontiguousarray(table.basis[:, 0]), table.samples(space.mesh.points, cells).measure)
             for number, table in enumerate(tables)
@@ -25,7 +25,7 @@ class CellMass:
         return result
 
 
-def project(space: Space, function: Coefficient) -> Floats:
+def project(space: BrokenSpace, function: Coefficient) -> Floats:
     """The nearest field in L2. It keeps each cell's integral, and a jump that lies between cells."""
     result = np.zeros((space.owned, space.width))
     for number, element in enumerate(space.elements if function.constant != 0 else ()):

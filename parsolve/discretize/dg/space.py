@@ -28,7 +28,7 @@ SAFETY = 1.25  # the default penalty, over the one that coercivity is proved for
 NUDGE = 1e-6  # how far towards its cell's centre a point of a face moves, to be on that side of a jump
 
 
-class Space:
+class BrokenSpace:
     """Each cell has `width` unknowns. A kind with a smaller basis leaves its last ones unused. Collective."""
 
     def __init__(self, mesh: Mesh, degree: int, origin: str) -> None:

@@ -17,7 +17,7 @@ from parsolve.discretize.dg.boundary import Boundary
 from parsolve.discretize.dg.continuous import continuous_space
 from parsolve.discretize.dg.interior import Interior, add_source
 from parsolve.discretize.dg.mass import CellMass, project
-from parsolve.discretize.dg.space import Penalty, Space
+from parsolve.discretize.dg.space import BrokenSpace, Penalty
 from parsolve.discretize.protocol import Evolving, TransportProblem
 from parsolve.fem.broken import BrokenField
 from parsolve.fem.coefficients import Coefficient
@@ -35,7 +35,7 @@ class DGSystem(Evolving):
     def __init__(self, problem: TransportProblem) -> None:
         self.problem, comm = problem, problem.mesh.comm
         self.equation, self.conditions = equation_of(problem), Conditions(problem)
-        self.space = space = Space(problem.mesh, problem.section.degree or 1, problem.scope.origin)
+        self.space = space = BrokenSpace(problem.mesh, problem.section.degree or 1, problem.scope.origin)
         interior = Interior(space, self.equation)
         penalty = Penalty.parse(problem, "boundary_penalty", "penalty")
         self.boundary = Boundary(space, self.equation, self.conditions, penalty, interior.bounds)

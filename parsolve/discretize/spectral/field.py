@@ -10,7 +10,7 @@ from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats, Ints, as_ints
 from parsolve.core.parallel import agreed, ownership
 from parsolve.discretize.spectral.reference import batches, gradients, interpolation, metrics, spread, transform
-from parsolve.discretize.spectral.space import Space
+from parsolve.discretize.spectral.space import SpectralSpace
 from parsolve.fem.fields import combine_errors
 from parsolve.fem.probes import Probes
 from parsolve.fem.quadrature import gauss_rule
@@ -25,7 +25,7 @@ EXTRA_POINTS = {2: 10, 3: 5}  # Gauss points beyond the degree in each direction
 class SpectralField:
     """Collective methods, as for any Field. It holds no PETSc object, and so outlives its system."""
 
-    space: Space
+    space: SpectralSpace
     values: Floats  # [element, node]
     ghosts: Ints  # the global numbers of other ranks' rim nodes, when each rank's interiors follow its rim nodes
 

@@ -10,7 +10,7 @@ from parsolve.core.arrays import Floats, Ints, Longs, Mask
 from parsolve.core.parallel import agreed
 from parsolve.discretize.conditions import Conditions
 from parsolve.discretize.spectral.reference import gradients, metrics, shrunk, spread
-from parsolve.discretize.spectral.space import Space
+from parsolve.discretize.spectral.space import SpectralSpace
 from parsolve.fem.coefficients import Coefficient, sample
 from parsolve.fem.samples import Samples
 
@@ -33,7 +33,7 @@ class _Sides(NamedTuple):
 class BoundaryTerms:
     """A case's conditions as arrays over the owned rim nodes. Construction and `fluxes` are collective."""
 
-    def __init__(self, space: Space, conditions: Conditions) -> None:
+    def __init__(self, space: SpectralSpace, conditions: Conditions) -> None:
         self.space, self.conditions, rims = space, conditions, space.rims
         self.sides = list(self._find_sides())
         entry = np.full(rims.size + 1, -1)

@@ -16,7 +16,7 @@ from parsolve.pc.substructuring.sharing import SharedNodes
 BYTES_PER_NODE = 100  # less than any run needs
 
 
-class Space:
+class SpectralSpace:
     """The rank's own cells as elements. Construction and `destroy` are collective."""
 
     def __init__(self, mesh: Mesh, degree: int, origin: str) -> None:

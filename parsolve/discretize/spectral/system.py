@@ -16,7 +16,7 @@ from parsolve.discretize.spectral.field import SpectralField
 from parsolve.discretize.spectral.matrix import SpectralOperator
 from parsolve.discretize.spectral.reference import batches, metrics, spread
 from parsolve.discretize.spectral.sides import BoundaryTerms
-from parsolve.discretize.spectral.space import Space
+from parsolve.discretize.spectral.space import SpectralSpace
 from parsolve.discretize.spectral.terms import sample_terms
 from parsolve.discretize.supg import ONE, ZERO, Equation
 from parsolve.fem.coefficients import Coefficient, sample
@@ -39,7 +39,7 @@ class SpectralSystem(Evolving):
                 'or "galerkin"'
             )
         with ExitStack() as built:
-            self.space = space = Space(problem.mesh, degree, origin)
+            self.space = space = SpectralSpace(problem.mesh, degree, origin)
             built.callback(space.destroy)
             self.equation, conditions, comm = equation_of(problem), Conditions(problem), problem.mesh.comm
             self.boundary = boundary = BoundaryTerms(space, conditions)

@@ -8,13 +8,13 @@ import numpy as np
 from parsolve.core.arrays import Floats, Mask, format_point
 from parsolve.core.errors import InputError
 from parsolve.discretize.spectral.reference import batches, metrics, shrunk, spread
-from parsolve.discretize.spectral.space import Space
+from parsolve.discretize.spectral.space import SpectralSpace
 from parsolve.discretize.supg import Equation
 from parsolve.fem.coefficients import FormulaWind, sample
 from parsolve.fem.samples import Samples
 from parsolve.pc.substructuring.elements import Boxes
 
-ROUNDING = 1e-11
+NEGLIGIBLE_SHARE = 1e-11  # of a coefficient or an edge: a difference below this is rounding
 MAX_PECLET = 1e6  # the boxes get at least the diffusion that gives this, since without any they can be singular
 
 
@@ -54,17 +54,17 @@ class _Term:
     def put(self, run: slice, values: Floats, scale: Floats | None = None) -> None:
         """`values` are [component, element, node]. Those below rounding on the `scale` count as zero."""
         if scale is not None:
-            values = np.where(abs(values) > ROUNDING * scale, values, 0)
+            values = np.where(abs(values) > NEGLIGIBLE_SHARE * scale, values, 0)
         if self.values.shape[2] < values.shape[2]:
             middle = values.mean(axis=2, keepdims=True)
-            if (abs(values - middle) > 0.01 * ROUNDING * abs(middle)).any():
+            if (abs(values - middle) > 0.01 * NEGLIGIBLE_SHARE * abs(middle)).any():
                 self.values = np.repeat(self.values, values.shape[2], axis=2)
             else:
                 values = middle
         self.values[run] = values.transpose(1, 0, 2)
 
 
-def sample_terms(space: Space, equation: Equation, origin: str) -> tuple[Terms, Floats]:
+def sample_terms(space: SpectralSpace, equation: Equation, origin: str) -> tuple[Terms, Floats]:
     """The terms, and the mean wind [element, axis]."""
     basis, count, d = space.basis, len(space.cells), space.basis.dimension
     pairs = list(combinations(range(d), 2))
@@ -110,4 +110,4 @@ def _affine(corners: Floats) -> bool:
     ideal = corners[:, :, :1] + edges @ (np.arange(2**d) >> np.arange(d)[:, None] & 1)
     rounding = 16 * np.finfo(float).eps * abs(corners).max(axis=(0, 2), initial=0)
     shortest = np.linalg.norm(edges, axis=0).min(axis=1)
-    return bool((abs(corners - ideal).max(axis=(0, 2)) <= np.maximum(rounding, ROUNDING * shortest)).all())
+    return bool((abs(corners - ideal).max(axis=(0, 2)) <= np.maximum(rounding, NEGLIGIBLE_SHARE * shortest)).all())
