@@ -60,7 +60,7 @@ def _smallest(comm: MPI.Comm, keys: list[Longs], group: Ints, wanted: Longs) -> 
     return chosen
 
 
-class Grid(NamedTuple):
+class Lattice(NamedTuple):
     """Points on the crossings of lines along the axes. Several may share a crossing."""
 
     shape: Longs
@@ -92,7 +92,7 @@ def extents(comm: MPI.Comm, points: Floats) -> Floats:
     return reach.sum(axis=0)
 
 
-def find_grid(comm: MPI.Comm, points: Floats) -> Grid | None:
+def find_grid(comm: MPI.Comm, points: Floats) -> Lattice | None:
     """The grid that the points lie on, if it has no more crossings than there are points. Collective."""
     total = comm.allreduce(len(points))
     slack = SAME_LINE * extents(comm, points)
@@ -108,4 +108,4 @@ def find_grid(comm: MPI.Comm, points: Floats) -> Grid | None:
     if prod(map(len, lines)) > total:
         return None
     index = [np.searchsorted(line, values, side="right") - 1 for line, values in zip(lines, points.T, strict=True)]
-    return Grid(np.array([len(line) for line in lines]), np.column_stack(index))
+    return Lattice(np.array([len(line) for line in lines]), np.column_stack(index))

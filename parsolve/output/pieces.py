@@ -1,18 +1,45 @@
 """A distributed mesh and its fields as arrays that a file holds one rank after another."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parsolve.core.arrays import Floats
-from parsolve.core.parallel import Post, owner_of, ownership
+from parsolve.core.parallel import Post, agreed, channel, owner_of, ownership
 from parsolve.mesh.cells import CellKind
 from parsolve.mesh.mesh import Mesh
 
 Cells = dict[CellKind, NDArray[Any]]
+
+
+class Shares:
+    """Each rank's share of some named arrays, for a writer that only rank 0 can run. Construction is collective."""
+
+    def __init__(self, comm: MPI.Comm, arrays: dict[str, NDArray[Any]]) -> None:
+        self.comm, self._line, self._arrays = comm, channel(comm), arrays
+
+    def write(self, writer: Callable[[Self], None]) -> None:
+        """Run `writer` on rank 0 while the others serve its `stream` calls. Collective."""
+        with agreed(self.comm):
+            if self.comm.rank:
+                while (name := self._line.recv(source=0)) is not None:
+                    self._line.send(self._arrays[name], dest=0)
+                return
+            try:
+                writer(self)
+            finally:
+                for rank in range(1, self.comm.size):
+                    self._line.send(None, dest=rank)
+
+    def stream(self, name: str) -> Iterator[NDArray[Any]]:
+        """Each rank's part in turn of an array, whatever its size."""
+        yield self._arrays[name]
+        for rank in range(1, self.comm.size):
+            self._line.send(name, dest=rank)
+            yield self._line.recv(source=rank)
 
 
 class Pieces:

@@ -9,7 +9,7 @@ import numpy as np
 
 from parsolve.core.arrays import Floats, Longs
 from parsolve.core.files import replacing
-from parsolve.core.parallel import ownership
+from parsolve.core.parallel import gather, ownership
 from parsolve.core.text import csv_text, plain_text
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.sets import FacetSets
@@ -39,7 +39,7 @@ def gather_patches(mesh: Mesh, solids: FacetSets, columns: Mapping[str, Floats])
         nodes = nodes[nodes < mesh.owned]
         edges = [numbers[rows] for _, rows in mesh.facet_nodes(facets[own[facets]]) if mesh.dimension == 2]
         table = np.column_stack([mesh.points[nodes], *(values[nodes] for values in columns.values())])
-        if parts := mesh.comm.gather((numbers[nodes], table, np.concatenate([np.empty((0, 2), int), *edges]))):
+        if parts := gather(mesh.comm, (numbers[nodes], table, np.concatenate([np.empty((0, 2), int), *edges]))):
             known, table, pairs = map(np.concatenate, zip(*parts, strict=True))
             order = np.lexsort(table[:, : mesh.dimension].T[::-1])
             pairs = np.argsort(order)[np.searchsorted(known, pairs)]

@@ -9,7 +9,7 @@ from parsolve.core.arrays import Floats
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Blocks, Residual
 from parsolve.pc.hints import hints_of
-from parsolve.pc.linelet import Lines
+from parsolve.pc.linelet import LineletSolves
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
 from parsolve.pc.streamline import Sweeps
@@ -26,16 +26,16 @@ class Composition(Operator):
         "composed_omega": Option(1.0, low=1e-6, high=1e6),
         "composed_alpha": Option(1.0, low=1e-6, high=1e6),
         **Sweeps.OPTIONS,
-        **Lines.OPTIONS,
+        **LineletSolves.OPTIONS,
     }
-    _lines: Lines | None = None
+    _lines: LineletSolves | None = None
     _sweeps: Sweeps | None = None
     _residual: Residual | None = None
 
     def analyse(self, A: PETSc.Mat) -> None:
         form = self.options["composed_type"]
         self._hints = hints_of(A)
-        self._lines = Lines(self.options)
+        self._lines = LineletSolves(self.options)
         self._lines.analyse(A, self._hints, restricted=form.startswith("restricted"))
         self._residual = Residual(A) if form.endswith("multiplicative") else None
         self._weight = self.options["composed_omega" if self._residual else "composed_alpha"]

@@ -13,7 +13,7 @@ from parsolve.core.petsc import local_rows
 from parsolve.ordering.agglomerate import graph_parts
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.blocks import Residual
-from parsolve.pc.linelet import Lines
+from parsolve.pc.linelet import LineletSolves
 from parsolve.pc.parts.direct import Dense
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
@@ -24,7 +24,7 @@ SMALLEST_GROUP = 20  # unknowns, on average
 class Deflation(Operator):
     """Linelets between two corrections by the constants on groups of nodes."""
 
-    OPTIONS: ClassVar = {"deflated_groups": Option(300, low=1, high=5000), **Lines.OPTIONS}
+    OPTIONS: ClassVar = {"deflated_groups": Option(300, low=1, high=5000), **LineletSolves.OPTIONS}
     _residual: Residual | None = None
 
     def analyse(self, A: PETSc.Mat) -> None:
@@ -39,7 +39,7 @@ class Deflation(Operator):
             for graph, groups in ((rows.graph, self._group), (rows.ghost_graph, halo.fetch(self._group)))
         ]
         halo.destroy()
-        self._lines, self._residual = Lines(self.options), Residual(A)
+        self._lines, self._residual = LineletSolves(self.options), Residual(A)
         self._lines.analyse(A)
 
     def factor(self, A: PETSc.Mat) -> None:

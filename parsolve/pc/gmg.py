@@ -17,13 +17,13 @@ from parsolve.pc.composed import Composition
 from parsolve.pc.hints import Hints, MeshLevel, MeshLevels, attach_lazily, hints_of, hints_source
 from parsolve.pc.linegs.damping import DAMPINGS, Step, damped_copy, error_left
 from parsolve.pc.linegs.sweeps import GridSweeps
-from parsolve.pc.linelet import Lines
+from parsolve.pc.linelet import LineletSolves
 from parsolve.pc.parts.direct import choose_lu, direct_solver
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
 from parsolve.pc.streamline import Sweeps
 
-_CHAIN_SMOOTHERS: dict[str, type[Operator]] = {"streamline": Sweeps, "linelet": Lines, "composed": Composition}
+_CHAIN_SMOOTHERS: dict[str, type[Operator]] = {"streamline": Sweeps, "linelet": LineletSolves, "composed": Composition}
 
 
 class _LevelStep:

@@ -18,7 +18,7 @@ from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
 
 
-class Lines(Operator):
+class LineletSolves(Operator):
     """The linelet preconditioner. Off the linelets it is Jacobi, or zero if it is `restricted`."""
 
     OPTIONS: ClassVar = {"linelet_aspect": Option(DEFAULT_ASPECT, low=1, high=1e100)}
@@ -74,7 +74,7 @@ def _from_coordinates(blocks: Blocks, points: Floats, aspect: float) -> Chains:
     return anisotropy_linelets(blocks.graph, points, aspect=aspect, ghost_graph=ghost_graph)
 
 
-class Linelet(Preconditioner[Lines]):
+class Linelet(Preconditioner[LineletSolves]):
     """Apply T⁻¹, where T keeps the diagonal and the couplings along each anisotropy linelet.
 
     ``-pc_linelet_aspect`` sets how stretched a cell must be. The linelets come from the attached coordinates,
@@ -82,4 +82,4 @@ class Linelet(Preconditioner[Lines]):
     """
 
     def __init__(self) -> None:
-        super().__init__(Lines)
+        super().__init__(LineletSolves)

@@ -36,7 +36,8 @@ class Sweeps(Operator):
         self.kind, self.count, self.skip = options["streamline_type"], options["streamline_sweeps"], skip
         self.comm = blocks.comm
         self.chains: Chains | None = None
-        missing = [name for name in ("coordinates", "velocity") if getattr(hints, name) is None]
+        needed = {"coordinates": hints.coordinates, "velocity": hints.velocity}
+        missing = [name for name, given in needed.items() if given is None]
         with agreed(blocks.comm):
             if missing and options["streamline_order"] == "angle":
                 raise InputError(

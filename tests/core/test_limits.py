@@ -9,6 +9,7 @@ from parsolve.core import parallel
 from parsolve.core.arrays import as_ints, offsets
 from parsolve.core.errors import InputError
 from parsolve.core.memory import cgroup_limits, machine_memory
+from parsolve.output.pieces import Shares
 
 
 def test_indices_never_wrap_round():
@@ -27,10 +28,11 @@ def long_messages():
     post = parallel.Post(comm, np.full(20, 1 - comm.rank, np.int32))
     assert np.array_equal(post.send(rows + comm.rank), rows + 1 - comm.rank)
 
-    huge = np.zeros(comm.rank * 2**31 + 1, np.uint8)
+    assert parallel.gather(comm, comm.rank) == (None if comm.rank else [0, 1])
+    huge, parts = np.zeros(comm.rank * 2**31 + 1, np.uint8), []
     huge[-1] = 7
-    parts = parallel.gather(comm, {"cells": huge})
-    return parts and (len(parts[1]["cells"]), parts[1]["cells"][-1])
+    Shares(comm, {"cells": huge}).write(lambda shares: parts.extend(shares.stream("cells")))
+    return parts and (len(parts[1]), parts[1][-1])
 
 
 @pytest.mark.skipif(machine_memory() < 8e9, reason="the message needs more memory")

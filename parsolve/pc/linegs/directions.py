@@ -12,8 +12,8 @@ from parsolve.core.errors import InputError, unknown
 from parsolve.ordering.grid import Grid
 from parsolve.pc.parts.option import Option
 
-SAMPLES = 33  # grid lines of each axis at which the wind is read
-STRETCHED = 3.0  # the ratio of a cell's sides from which lines must run along the shorter
+WIND_LINES = 33  # grid lines of each axis at which the wind is read
+LINE_STRETCH = 3.0  # the ratio of a cell's sides from which lines must run along the shorter
 DIFFUSIVE = 0.4  # the share of convection in a row below which a smoother need not follow the wind
 
 
@@ -68,7 +68,7 @@ class Currents:
     def __init__(self, A: PETSc.Mat, grid: Grid, velocity: Floats | None) -> None:
         self.grid, d = grid, grid.dimension
         self.strength = np.zeros((2, d))  # with the axis, and against it, as a share of the matrix's diagonal
-        lines = [np.unique(np.linspace(0, len(axis) - 1, SAMPLES).round().astype(int)) for axis in grid.axes]
+        lines = [np.unique(np.linspace(0, len(axis) - 1, WIND_LINES).round().astype(int)) for axis in grid.axes]
         sample = grid.select(lines)
         places = np.nonzero(sample.table >= 0)[::-1]
         nodes = sample.table[places[::-1]]
@@ -124,4 +124,4 @@ class Currents:
     def _thin(self, axis: int) -> bool:
         """Whether some cells are much shorter along `axis` than along another."""
         widths = [np.diff(lines) for lines in self.grid.axes]
-        return STRETCHED * widths[axis].min() < max(other.max() for a, other in enumerate(widths) if a != axis)
+        return LINE_STRETCH * widths[axis].min() < max(other.max() for a, other in enumerate(widths) if a != axis)

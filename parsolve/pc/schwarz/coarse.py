@@ -10,7 +10,7 @@ from parsolve.core.arrays import Floats, Ints, Mask, offsets
 from parsolve.core.parallel import agreed, ownership
 from parsolve.core.petsc import has_options, local_rows
 from parsolve.pc.parts.direct import direct_solver
-from parsolve.pc.parts.operator import Inverse
+from parsolve.pc.parts.projection import Projected
 from parsolve.pc.schwarz.partition import Partition
 from parsolve.pc.schwarz.solvers import InnerKSP
 
@@ -77,27 +77,21 @@ class CoarseCorrection:
             diagonal.scale(1 + SINGULAR_SHIFT)
             matrix.setDiagonal(diagonal)
             diagonal.destroy()
-        self.prolongator, self.fine = P, A.createVecLeft()
-        self.found, self.given = matrix.createVecs()
+        self.comm = A.comm.tompi4py()
         self.ksp = InnerKSP(matrix, prefix, "the coarse matrix") if has_options(prefix) else None
-        self.solver: Inverse = self.ksp or direct_solver(A.comm.tompi4py(), local_rows(matrix))
+        self.projected = Projected(P, self.ksp or direct_solver(self.comm, local_rows(matrix)))
         if not self.ksp:
             matrix.destroy()
 
     def set_up(self) -> None:
         if self.ksp:
-            with agreed(self.fine.comm.tompi4py()):
+            with agreed(self.comm):
                 self.ksp.set_up()
 
     def add(self, r: Floats, z: Floats, transpose: bool) -> int:
         """Add the correction for r to z. Returns the number of inner iterations."""
-        self.fine.array[:] = r
-        self.prolongator.multTranspose(self.fine, self.given)
-        self.solver.solve(self.given.array_r, self.found.array_w, transpose)
-        self.prolongator.mult(self.found, self.fine)
-        z += self.fine.array_r
+        z += self.projected.solve(r, transpose)
         return self.ksp.iterations if self.ksp else 0
 
     def destroy(self) -> None:
-        for item in (self.solver, self.fine, self.given, self.found):
-            item.destroy()
+        self.projected.destroy()

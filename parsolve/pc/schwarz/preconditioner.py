@@ -114,12 +114,14 @@ class SchwarzOperator(Operator):
 
     def describe(self) -> list[str]:
         stages = [step for step in self._steps if isinstance(step, Stage)]
-        own = [solver.describe()[0] for stage in stages for solver in stage.solvers[:1]]
+        own = [solver.describe()[0] for stage in stages for _, solver in stage.solvers[:1]]
         solvers = self._partition.comm.allreduce(own[:1])
         lines = [self._partition.describe(), f"local solves in {len(stages)} stage(s): {solvers[0]}"]
-        for coarse in (step for step in self._steps if isinstance(step, CoarseCorrection)):
+        for coarse in (step.projected for step in self._steps if isinstance(step, CoarseCorrection)):
             size = coarse.prolongator.getSize()[1]
-            lines.append(f"coarse space of degree {self._degree}, {size:,} unknowns: {coarse.solver.describe()[0]}")
+            lines.append(
+                f"coarse space of degree {self._degree}, {size:,} unknowns: {coarse.inverse.describe()[0]}"
+            )
         return lines
 
     def _drop_steps(self) -> None:

@@ -1,4 +1,4 @@
-"""The local solvers, and a coarse one that has options: KSPs that are direct unless the options say otherwise."""
+"""The local and coarse solvers that a user has given options: KSPs that are direct unless those say otherwise."""
 
 from petsc4py import PETSc
 

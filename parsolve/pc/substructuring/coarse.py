@@ -6,9 +6,10 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats, Ints, Mask, offsets
 from parsolve.core.petsc import local_rows
 from parsolve.pc.parts.direct import direct_solver
+from parsolve.pc.parts.projection import Projected
 from parsolve.pc.substructuring.elements import SpectralElements
 
-STRETCHED = 64  # diffusion across an element over all else in it: without wind, an aspect ratio of 8
+CROSS_DIFFUSION = 64  # diffusion across an element over all else in it: without wind, an aspect ratio of 8
 BATCH_ENTRIES = 100_000
 
 
@@ -20,10 +21,10 @@ def _long_sides(elements: SpectralElements) -> Mask:
         return np.zeros(elements.interface.index.shape, bool)
     # Each term is weighed against diffusion as it acts on half a wave along the side, with π² as 10.
     rest = diffusion[:, ::-1] + (abs(drift[:, ::-1]) + abs(reaction[:, None])) / 10 + drift**2 / (40 * diffusion)
-    return (diffusion > STRETCHED * rest) @ (basis.steps[basis.rim] % basis.degree == 0).T
+    return (diffusion > CROSS_DIFFUSION * rest) @ (basis.steps[basis.rim] % basis.degree == 0).T
 
 
-class CoarseSpace:
+class InterfaceCoarseSpace(Projected):
     """The InterfaceInverse P (Pᵀ S P)⁻¹ Pᵀ, where element e has the Schur complement `complements[kind[e]]`."""
 
     def __init__(self, elements: SpectralElements, complements: Floats, kind: Ints) -> None:
@@ -43,8 +44,7 @@ class CoarseSpace:
         weights = np.column_stack([functions[is_corner].T[place], ~is_corner[place]])
         present = (weights != 0) & (columns >= 0)
         csr = offsets(present.sum(axis=1), PETSc.IntType), columns[present], weights[present]
-        self.prolongation = PETSc.Mat().createAIJ(((nodes.owned, None), sizes), csr=csr, comm=comm)
-        self.fine = self.prolongation.createVecLeft()
+        P = PETSc.Mat().createAIJ(((nodes.owned, None), sizes), csr=csr, comm=comm)
 
         counts = (numbers >= 0).sum(axis=1)
         widths = nodes.add_up(np.repeat(counts, len(steps)))[chosen]
@@ -59,18 +59,9 @@ class CoarseSpace:
                 rows = np.ascontiguousarray(numbers[run][:, kept])
                 A.setValuesRCV(rows, rows, matrices.reshape(len(run), -1), addv=True)
         A.assemble()
-        self.found, self.given = A.createVecs()
-        self.solver = direct_solver(comm, local_rows(A))
+        super().__init__(P, direct_solver(comm, local_rows(A)))
         A.destroy()
 
-    def solve(self, r: Floats, transpose: bool) -> Floats:
-        """The result is overwritten by the next call."""
-        self.fine.array_w[:] = r
-        self.prolongation.multTranspose(self.fine, self.given)
-        self.solver.solve(self.given.array_r, self.found.array_w, transpose)
-        self.prolongation.mult(self.found, self.fine)
-        return self.fine.array_r
-
     def destroy(self) -> None:
-        for item in (self.solver, self.given, self.found, self.prolongation, self.fine):
-            item.destroy()
+        super().destroy()
+        self.prolongator.destroy()

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.petsc import REFINEMENT
 
-RESTART = 200
-LEAST_GAIN = 10
+RESTART = 200  # steps; interface vectors are short, so a long basis costs little
+STALL_GAIN = 10  # an exact solve that runs out of steps has stalled if its residual fell by less
 
 
 class Complement(Protocol):
@@ -108,7 +108,7 @@ class InterfaceSolver:
     def stalled(self, size: float) -> bool:
         """Whether the last solve, with its default settings, ran out of steps at a residual not far below `size`."""
         return (
-            self.untouched and self.ksp.getConvergedReason() < 0 and not self.ksp.getResidualNorm() * LEAST_GAIN < size
+            self.untouched and self.ksp.getConvergedReason() < 0 and not self.ksp.getResidualNorm() * STALL_GAIN < size
         )
 
     def destroy(self) -> None:

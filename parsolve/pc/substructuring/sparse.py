@@ -14,7 +14,7 @@ from parsolve.pc.hints import Subdomains
 from parsolve.pc.parts.direct import Sparse
 from parsolve.pc.substructuring.sharing import SharedNodes
 
-LEAST_EIGENVALUE = 0.05  # of a floating subdomain's problem, as a share of that of one held on its rim
+FLOATING_LIFT = 0.05  # of a floating subdomain's problem, as a share of that of one held on its rim
 
 
 def _factor(comm: MPI.Comm, rows: Rows, what: str) -> Sparse:
@@ -95,7 +95,7 @@ class SparseRobin:
             values[rim] -= (subdomains.convection[rim] + subdomains.convection[mirrored]) / 2
         diagonal = np.flatnonzero(rows == columns)
         floating = (np.bincount(part, fixed) == 0) | (not robin)  # a value downwind does not hold a Neumann problem
-        lift = LEAST_EIGENVALUE * floating * np.bincount(part).clip(1, None) ** (-2 / subdomains.dimension)
+        lift = FLOATING_LIFT * floating * np.bincount(part).clip(1, None) ** (-2 / subdomains.dimension)
         values[diagonal] += lift[part] * abs(values[diagonal])
         values[fixed[rows] | fixed[columns]] = 0
         values[diagonal[fixed]] = 1

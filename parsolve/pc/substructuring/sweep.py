@@ -15,7 +15,7 @@ from parsolve.core.arrays import Floats, Ints, Longs, as_ints, offsets
 from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.parallel import Post, agreed
 from parsolve.pc.substructuring._sweep import Relaxation, raise_levels
-from parsolve.pc.substructuring.coarse import BATCH_ENTRIES, CoarseSpace
+from parsolve.pc.substructuring.coarse import BATCH_ENTRIES, InterfaceCoarseSpace
 from parsolve.pc.substructuring.elements import SpectralElements, distinct_rows
 from parsolve.pc.substructuring.sharing import SharedNodes, groups
 from parsolve.pc.substructuring.tensor import ElementComplement
@@ -111,7 +111,7 @@ class Sweep:
                 matrices = S.formed(examples, table)
                 self.relaxation = cache(partial(_relaxation, self.nodes, matrices, kind, levels, self.depth, budget))
                 self.relaxation(False)
-            self.coarse = CoarseSpace(S.elements, matrices, kind[: patch.own])
+            self.coarse = InterfaceCoarseSpace(S.elements, matrices, kind[: patch.own])
         except (InputError, BreakdownError):
             self.destroy()
             raise
