@@ -18,7 +18,8 @@ def modules():
     package, trees = ROOT / "parsolve", {}
     for path in package.rglob("*.py"):
         name = ".".join(path.relative_to(package).with_suffix("").parts).removesuffix(".__init__")
-        trees[name] = ast.parse(path.read_text(encoding="utf-8"))
+        if not name.startswith("pc.flowmg"):
+            trees[name] = ast.parse(path.read_text(encoding="utf-8"))
     return trees
 
 

@@ -151,7 +151,7 @@ class Copied(Data):
     original: Ints
 
     def __post_init__(self) -> None:
-        self.key = getattr(self.data, "key", "")
+        self.key = self.data.key if isinstance(self.data, Data) else ""
 
     def at(self, samples: Samples) -> Floats:
         return self.data.at(self._moved(samples))

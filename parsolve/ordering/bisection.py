@@ -60,7 +60,7 @@ def _smallest(comm: MPI.Comm, keys: list[Longs], group: Ints, wanted: Longs) -> 
     return chosen
 
 
-class Lattice(NamedTuple):
+class PointGrid(NamedTuple):
     """Points on the crossings of lines along the axes. Several may share a crossing."""
 
     shape: Longs
@@ -92,7 +92,7 @@ def extents(comm: MPI.Comm, points: Floats) -> Floats:
     return reach.sum(axis=0)
 
 
-def find_grid(comm: MPI.Comm, points: Floats) -> Lattice | None:
+def find_grid(comm: MPI.Comm, points: Floats) -> PointGrid | None:
     """The grid that the points lie on, if it has no more crossings than there are points. Collective."""
     total = comm.allreduce(len(points))
     slack = SAME_LINE * extents(comm, points)
@@ -108,4 +108,4 @@ def find_grid(comm: MPI.Comm, points: Floats) -> Lattice | None:
     if prod(map(len, lines)) > total:
         return None
     index = [np.searchsorted(line, values, side="right") - 1 for line, values in zip(lines, points.T, strict=True)]
-    return Lattice(np.array([len(line) for line in lines]), np.column_stack(index))
+    return PointGrid(np.array([len(line) for line in lines]), np.column_stack(index))

@@ -10,7 +10,7 @@ from parsolve.core.parallel import Post, ownership
 from parsolve.core.petsc import Rows
 from parsolve.ordering._clusters import grow_clusters
 from parsolve.ordering.agglomerate import graph_parts
-from parsolve.ordering.bisection import Lattice, bisect, extents, find_grid
+from parsolve.ordering.bisection import PointGrid, bisect, extents, find_grid
 from parsolve.pc.hints import DGElements, Hints
 from parsolve.pc.parts.overlap import square_block
 
@@ -39,7 +39,7 @@ class Partition:
                 f"-pc_schwarz_subdomains {count}: there are only {total:,} {self.noun}; ask for no more subdomains"
             )
         self.count = count
-        self.grid: Lattice | None = None
+        self.grid: PointGrid | None = None
         self.tiles: Longs | None = None  # along each axis, where the subdomains form a grid
         self.subdomain = self._cut()
         self.post = Post(comm, as_ints(self.subdomain.astype(np.int64) * comm.size // count))

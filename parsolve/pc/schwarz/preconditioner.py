@@ -119,9 +119,7 @@ class SchwarzOperator(Operator):
         lines = [self._partition.describe(), f"local solves in {len(stages)} stage(s): {solvers[0]}"]
         for coarse in (step.projected for step in self._steps if isinstance(step, CoarseCorrection)):
             size = coarse.prolongator.getSize()[1]
-            lines.append(
-                f"coarse space of degree {self._degree}, {size:,} unknowns: {coarse.inverse.describe()[0]}"
-            )
+            lines.append(f"coarse space of degree {self._degree}, {size:,} unknowns: {coarse.inverse.describe()[0]}")
         return lines
 
     def _drop_steps(self) -> None:
