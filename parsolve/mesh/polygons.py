@@ -117,9 +117,9 @@ class Tiling:
     def __init__(self, mesh: RawMesh, polygons: Rings) -> None:
         self.polygons, self.sizes = polygons, polygons.sizes
         self.whole = self.sizes == 3  # those that are elements as they stand
-        points, quads = padded(mesh.points), np.flatnonzero(self.sizes == 4)
+        axes, quads = padded(mesh.points).T.copy(), np.flatnonzero(self.sizes == 4)
         for batch in batches(quads):
-            self.whole[batch] = _are_convex(points, polygons.table(batch, 4))
+            self.whole[batch] = _are_convex(axes, polygons.table(batch, 4))
         self.centres = np.full(len(self.sizes), -1)
         self.split(mesh, np.flatnonzero(~self.whole & (self.sizes > 0)))
 
@@ -202,14 +202,21 @@ def batches(items: Longs) -> Iterator[Longs]:
     return (items[start : start + BATCH] for start in range(0, len(items), BATCH))
 
 
-def _are_convex(points: Floats, quads: Longs) -> Mask:
-    corners = points[quads.T]
+def _are_convex(axes: Floats, quads: Longs) -> Mask:
+    """`axes` has a row for each coordinate of the points."""
+    first, second, third, fourth = (axes.take(nodes, axis=1) for nodes in quads.T)
     with np.errstate(all="ignore"):
-        sides = np.roll(corners, -1, axis=0) - corners
-        normal = np.cross(corners[2] - corners[0], corners[3] - corners[1])
-        square = np.einsum("qa,qa->q", normal, normal)
-        turns = np.einsum("kqa,qa->kq", np.cross(sides[:2], sides[1:3]), normal)  # opposite ones add up to `square`
+        side, diagonal, other = third - second, third - first, fourth - second
+        normal = _cross(diagonal, other)
+        square = (normal * normal).sum(axis=0)
+        # At the second corner and the third. Opposite corners' turns add up to `square`.
+        turns = np.array([(_cross(*pair) * normal).sum(axis=0) for pair in ((diagonal, side), (side, other))])
         return ~((turns < -REFLEX * square) | (turns > (1 + REFLEX) * square)).any(axis=0)
+
+
+def _cross(u: Floats, v: Floats) -> Floats:
+    """Along the first axis, where it is several times quicker than NumPy's."""
+    return np.array([u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]])
 
 
 def _centres(points: Floats, rings: Rings) -> csr_matrix:

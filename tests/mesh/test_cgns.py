@@ -2,6 +2,8 @@
 
 import gzip
 
+import h5py
+import meshio
 import numpy as np
 import pytest
 from cfd_files import cgns_section, cgns_zone, node, patch, text_node, write_cgns
@@ -37,6 +39,25 @@ def connections(*patches):
 def solution(name, location, *children, **fields):
     arrays = (node(key, "DataArray", values) for key, values in fields.items())
     return node(name, "FlowSolution", None, text_node("GridLocation", location), *arrays, *children)
+
+
+def assert_survives_wrong_numbers(path, count=8):
+    """Seeded damage to the arrays, in a file that HDF5 finds sound. Each refusal is one of the reader's own."""
+    rng, data, messages, names = np.random.default_rng(0), path.read_bytes(), [], []
+    with h5py.File(path) as file:
+        file.visititems(lambda name, item: names.append(name) if getattr(item, "dtype", "") == "i4" else None)
+    for turn in range(count):
+        path.write_bytes(data)
+        with h5py.File(path, "r+") as file:
+            values = file.pop(name := rng.choice(names))[()].ravel()
+            values[rng.integers(len(values))] = rng.choice([0, -1, 1, 2, 7, 23, 2**31 - 1])
+            file[name] = values[: None if turn % 4 else -1]
+        try:
+            read_mesh(path)
+        except InputError as error:
+            messages.append(str(error))
+    assert messages
+    assert [message for message in messages if "Error" in message] == []
 
 
 def outer_size(mesh):
@@ -110,6 +131,7 @@ def test_polyhedra(tmp_path, dimension, form):
     assert (volume(mesh), sizes(mesh)) == (pytest.approx(1), unit_sizes(dimension))
     assert mesh.fields["x"] == pytest.approx(mesh.points[:, 0])
     assert set(mesh.cell_fields["n"]) == set(range(6))
+    assert_survives_wrong_numbers(tmp_path / "a.cgns")
 
 
 def test_sections_name_what_no_condition_does(tmp_path):
@@ -153,6 +175,7 @@ def test_zones_of_both_kinds_are_joined_and_families_gather_them(tmp_path):
     assert (len(mesh.points), volume(mesh)) == (9, pytest.approx(3.5))
     assert sizes(mesh) == pytest.approx({"ground": 3, "walls": 3})
     assert {name: len(cells) for name, cells in mesh.regions.items()} == {"a": 2, "b": 1, "steel": 1}
+    assert_survives_wrong_numbers(tmp_path / "a.cgns")
 
 
 def test_a_grid_meets_itself_and_its_axis(tmp_path):
@@ -191,6 +214,11 @@ def test_ghosts_scales_and_the_last_time(tmp_path):
     assert (mesh.points.min(axis=0).tolist(), mesh.points.max(axis=0).tolist()) == ([1, 0], [5, 1])
     assert mesh.cell_fields["Velocity"].tolist() == [[0.5, -0.5], [1, -1]]
     assert "Velocity" in mesh.series
+
+
+def test_the_form_that_meshio_writes(tmp_path):
+    meshio.write(tmp_path / "a.cgns", meshio.Mesh(*unit_mesh("tetra", 1)))
+    assert volume(read_mesh(tmp_path / "a.cgns")) == pytest.approx(1)
 
 
 def test_links(tmp_path):

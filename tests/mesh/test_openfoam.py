@@ -9,8 +9,8 @@ import pytest
 from cfd_files import foam_file, write_foam, write_foam_field
 from commands import run
 from mutation import assert_survives_damage
-from polyhedral import boundaries, layer, ordinary, sizes, unit_sizes, volume, voronoi
-from support import ROOT, data_file, on_ranks
+from polyhedral import boundaries, faced, layer, ordinary, sizes, unit_sizes, volume, voronoi
+from support import ROOT, box_case, data_file, on_ranks
 
 import parsolve
 from parsolve.core.errors import InputError
@@ -97,6 +97,34 @@ def test_boundary_values_with_includes_and_variables(tmp_path):
         assert mesh.fields["U"][(mesh.points[:, :2] == place).all(axis=1), :2] == pytest.approx(
             np.array([expected] * 2)
         )
+
+
+def test_nothing_passes_through_a_baffle(tmp_path):
+    given = layer([4, 2], [2, 1, 0.125])
+    inner = range(len(given.neighbours))
+    cut = [k for k in inner if (given.points[given.faces[k], 0] == 1).all()]
+    kept = [k for k in range(len(given.faces)) if k not in cut]
+    faces = [given.faces[k] for k in kept + cut] + [given.faces[k][::-1] for k in cut]
+    owners = [given.owners[k] for k in kept + cut] + [given.neighbours[k] for k in cut]
+    parted = given._replace(faces=faces, owners=owners, neighbours=[given.neighbours[k] for k in kept if k in inner])
+    write_foam(tmp_path, parted, patch_at=lambda centre: "baffle wall" if centre[0] == 1 else channel_patch(centre))
+    case = box_case([1, 1], diffusivity=1, boundary={"inlet": {"value": 0}, "outlet": {"value": 1}})
+    case |= {"mesh": {"file": str(tmp_path)}, "output": {"probes": [[0.9, 0.5], [1.1, 0.5]]}}
+    assert parsolve.solve(case).report["transport"]["probes"] == pytest.approx([0, 1], abs=1e-8)
+
+
+def test_a_layer_of_polygons_is_a_slab(tmp_path):
+    flat = voronoi(2)
+    size, cells = len(flat.points), [[] for _ in range(flat.count)]
+    for face, cell in [*zip(flat.faces, flat.owners, strict=True), *zip(flat.faces, flat.neighbours, strict=False)]:
+        cells[cell].append([*face, face[1] + size, face[0] + size])
+    for faces, centre in zip(cells, flat.centres(), strict=True):
+        ring = np.unique([face[:2] for face in faces])
+        ring = ring[np.argsort(np.arctan2(*(flat.points[ring] - centre).T))]
+        faces += [ring.tolist(), (ring + size).tolist()]
+    points = np.column_stack([np.tile(flat.points, (2, 1)), np.repeat([0, 0.1], size)])
+    mesh = flattened(read_mesh(write_foam(tmp_path, faced(points, cells))))
+    assert (volume(mesh), sizes(mesh)) == (pytest.approx(1), unit_sizes(2))
 
 
 def test_what_is_not_honoured_gets_a_warning(tmp_path):

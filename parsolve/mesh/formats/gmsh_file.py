@@ -30,7 +30,7 @@ class File:
             at = end + len(name) + 4
         header = re.match(rb"\s*([\d.]+)\s+([01])\s+(\d+)\s*?\n(.{0,4})", self.text("MeshFormat"), re.DOTALL)
         if not header:
-            raise InputError("not a Gmsh file: it has no $MeshFormat section with a version")
+            raise InputError("not a Gmsh file or a Fluent file: it starts with neither $MeshFormat and a version nor (")
         self.version, self.binary = decode(header[1]), header[2] == b"1"
         if self.version[0] != "2" and self.version not in ("4", "4.0", "4.1"):
             raise InputError(f"Gmsh format {self.version} is not supported; save it as version 4.1 or 2.2")

@@ -11,6 +11,7 @@ from parsolve.mesh.formats.cgns.node import Node
 from parsolve.mesh.formats.cgns.patches import Families
 from parsolve.mesh.formats.cgns.tree import Files
 from parsolve.mesh.formats.cgns.zone import Zone, read_zone
+from parsolve.mesh.formats.others import read_with_meshio
 from parsolve.mesh.joining import facet_table, side_by_side
 from parsolve.mesh.merge import merge_nodes
 from parsolve.mesh.raw import Group, RawMesh
@@ -22,6 +23,8 @@ def read_cgns(data: bytes, path: Path) -> RawMesh:
     root = Files().open(data, path)
     versions = [float(value) for node in root.all("CGNSLibraryVersion") for value in node.array().ravel()]
     bases = [(int(base.integers(2)[0]), base) for base in root.all("CGNSBase") if base.all("Zone")]
+    if not bases and "Base" in root.children and not root.child("Base").label:  # meshio writes no labels
+        return read_with_meshio(data, path)
     if not bases:
         raise InputError("it has no CGNS base with a zone, and so no mesh")
     if (dimension := max(own for own, _ in bases)) not in (2, 3):

@@ -74,6 +74,8 @@ class UnstructuredZone:
             raise InputError(f"its zone '{zone.name}' has no cells in {dimension}D; export the volume mesh too")
         distinct, places = np.unique(labels, return_inverse=True)
         self.cells, self.cell_shape = Parts(elements, places), [len(distinct)]
+        if len(distinct) < (declared := zone.integers(2)[1]) != self.last_label:  # some programs count facets too
+            raise zone.damaged(f"announces {declared:,} cells, and has {len(distinct):,}")
         kept = (part for part in found if self._are_kept(part.labels))
         self.sections = [Group(part.section.name, None, self._labelled(part.labels)) for part in kept]
 
@@ -155,7 +157,10 @@ def _parent_sides(polygons: list[Elements]) -> Sides | None:
     """As `_sides`, from faces that name their two cells."""
     if not polygons or not all("ParentElements" in part.section.children for part in polygons):
         return None
-    tables = [part.section.child("ParentElements").integers(2 * len(part.labels)) for part in polygons]
+    tables = [part.section.child("ParentElements").integers() for part in polygons]
+    for part, table in zip(polygons, tables, strict=True):
+        if len(table) != 2 * len(part.labels):
+            raise part.section.damaged("does not name two cells for each of its faces")
     beside = np.hstack([table.reshape(2, -1) for table in tables])
     labels = np.concatenate([part.labels for part in polygons])
     side, faces = np.nonzero(beside)

@@ -8,7 +8,8 @@ import numpy as np
 from parsolve.core.arrays import Longs
 from parsolve.core.errors import InputError
 from parsolve.core.text import listed
-from parsolve.mesh.formats.openfoam.fields import Patch, add_fields
+from parsolve.mesh.formats.openfoam.baffles import part_baffles
+from parsolve.mesh.formats.openfoam.fields import Patch, add_fields, is_cyclic
 from parsolve.mesh.formats.openfoam.layout import MESH_FILES, Layout, locate
 from parsolve.mesh.formats.openfoam.syntax import FoamFile, word
 from parsolve.mesh.formats.text import integers, truncated
@@ -20,7 +21,21 @@ from parsolve.mesh.raw import Group, RawMesh
 def read_openfoam(_: bytes, path: Path) -> RawMesh:
     layout = locate(path)
     mesh = RawMesh(_read(layout, "points", FoamFile.array, "vector"), strict=True)
-    faces = _read(layout, "faces", FoamFile.faces)
+    cells, patches = _add_cells(mesh, layout)
+    mesh.groups += [Group(patch.name, None, patch.facets.elements) for patch in patches]
+    mesh.empty_sides = [patch.name for patch in patches if patch.kind == "empty" and len(patch.owners)]
+    if paired := [patch.name for patch in patches if is_cyclic(patch.kind) and len(patch.owners)]:
+        mesh.note_periodic(f"the cyclic patches {listed(paired)}")
+    count = int(cells.parents.max(initial=0)) + 1
+    for name, members in _zones(layout, count):
+        mesh.groups.append(Group(name, None, cells.of(np.bincount(members, minlength=count) > 0)))
+    add_fields(mesh, layout, cells, patches)
+    return mesh
+
+
+def _add_cells(mesh: RawMesh, layout: Layout) -> tuple[Parts, list[Patch]]:
+    """The inner faces come first, and then those of each patch. Each has an owner, and an inner one a neighbour."""
+    faces = _read(layout, "faces", FoamFile.faces).checked(len(mesh.points))
     owners, neighbours = (_read(layout, name, FoamFile.array, "label") for name in ("owner", "neighbour"))
     inner = int(np.count_nonzero(neighbours >= 0))  # old versions list -1 for each outer face
     if not inner < len(owners) <= len(faces.sizes):
@@ -28,26 +43,20 @@ def read_openfoam(_: bytes, path: Path) -> RawMesh:
     cells = np.concatenate([owners, neighbours[:inner]])
     if not 0 <= cells.min() <= cells.max() < len(owners) or not np.bincount(cells).all():
         raise truncated("the owners and neighbours of its faces do not number the cells from 0 without a gap")
-    declared = _patches(layout, inner, len(owners))
-    sides = Sides(cells, np.r_[: len(owners), :inner], np.arange(len(cells)) >= len(owners))
-    parts, facets = add_polyhedra(mesh, faces, sides, np.arange(inner, len(owners)))
+    if len(owners) < len(faces.sizes):  # a mesh that changes may keep faces that no cell has
+        faces = faces.take(np.arange(len(owners)))
 
+    declared, outer = _patches(layout, inner, len(owners)), np.arange(inner, len(owners))
+    patch_of = np.repeat(np.arange(len(declared)), [size for *_, size in declared])
+    is_wall = np.array([not is_cyclic(word(entries, "type")) for _, entries, _, _ in declared])
+    faces = part_baffles(mesh, faces, owners, neighbours[:inner], outer[is_wall[patch_of]])
+    sides = Sides(cells, np.r_[: len(owners), :inner], np.arange(len(cells)) >= len(owners))
+    parts, facets = add_polyhedra(mesh, faces, sides, outer)
     patches = []
-    outer = np.full(len(owners) - inner, len(declared))
-    for number, (*_, start, size) in enumerate(declared):
-        outer[start - inner : start - inner + size] = number
-    for (name, entries, start, size), own in zip(declared, facets.grouped(outer, len(declared)), strict=True):
+    for (name, entries, start, size), own in zip(declared, facets.grouped(patch_of, len(declared)), strict=True):
         own = Parts(own.elements, own.parents - (start - inner))
         patches.append(Patch(name, entries, own, owners[start : start + size]))
-        mesh.groups.append(Group(name, None, own.elements))
-    if paired := [patch.name for patch in patches if "cyclic" in patch.kind.lower()]:
-        mesh.note_periodic(f"the cyclic patches {listed(paired)}")
-    mesh.empty_sides = [patch.name for patch in patches if patch.kind == "empty" and len(patch.owners)]
-    count = int(cells.max()) + 1
-    for name, members in _zones(layout, count):
-        mesh.groups.append(Group(name, None, parts.of(np.bincount(members, minlength=count) > 0)))
-    add_fields(mesh, layout, parts, patches)
-    return mesh
+    return parts, patches
 
 
 def case_files(path: Path) -> list[Path]:

@@ -34,6 +34,11 @@ class Patch(NamedTuple):
         return word(self.entries, "type")
 
 
+def is_cyclic(kind: str) -> bool:
+    """Whether a patch or a condition of this type is paired with another."""
+    return "cyclic" in kind.lower()
+
+
 def add_fields(mesh: RawMesh, layout: Layout, cells: Parts, patches: list[Patch]) -> None:
     """Each field by cell, and each vector also by node, with its boundary values."""
     count, means = int(cells.parents.max()) + 1, NodeMeans(mesh)
@@ -104,10 +109,10 @@ def _boundary_layers(means: NodeMeans, field: Dictionary, patches: list[Patch], 
         elif kind in _SLIPPING:
             normals = means.normals(elements)
             values, layer = values - normals * np.einsum("fa,fa->f", values, normals)[:, None], SLIP
-        elif (given := entries.get("value") or entries.get("freestreamValue")) and "cyclic" not in kind.lower():
+        elif (given := entries.get("value") or entries.get("freestreamValue")) and not is_cyclic(kind):
             values = _values(given, len(patch.owners), (3,))[faces]
             layer = WALL if not values.any() else MOVING_WALL if patch.kind == "wall" else GIVEN
-        elif kind != "zeroGradient" and "cyclic" not in kind.lower():
+        elif kind != "zeroGradient" and not is_cyclic(kind):
             raise NeedsOpenFoamError(f"it gives no values on the patch {patch.name}")
         layers[layer].append((elements, values))
     return layers
@@ -121,7 +126,7 @@ def _condition(conditions: Dictionary, patch: Patch) -> Dictionary:
     for names in ([patch.name], groups):
         if key := next((key for key in entries if key.strip('"') in names), None):
             return entries[key]
-    if patch.kind in _SLIPPING or "cyclic" in patch.kind.lower():
+    if patch.kind in _SLIPPING or is_cyclic(patch.kind):
         return {}
     try:
         return next((entries[key] for key in entries if key[0] == '"' and re.fullmatch(key[1:-1], patch.name)), {})
