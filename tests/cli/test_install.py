@@ -52,6 +52,12 @@ def test_the_scripts_set_one_thread_and_allow_more_ranks_than_cores():
     }
 
 
+def test_the_scripts_leave_the_network_open_in_a_slurm_job():
+    environment = {"PATH": os.defpath, "SLURM_JOB_ID": "7"}
+    shown = subprocess.check_output(["sh", "-c", ". scripts/environment; env"], cwd=ROOT, env=environment, text=True)
+    assert "OMP_NUM_THREADS=1" in shown and "OMPI_MCA_btl=" not in shown and "OMPI_MCA_pml=" not in shown
+
+
 def test_no_kernel_is_tied_to_a_version_of_numpy_or_petsc():
     sources = [path for pattern in ("*.pyx", "*.pxd", "*.h") for path in (ROOT / "parsolve").rglob(pattern)]
     tied = re.compile(r"cimport (numpy|petsc4py)|from (numpy|petsc4py)\S* cimport|#include .(numpy|petsc)")
