@@ -15,4 +15,5 @@ dependencies:
   - scipy
   - matplotlib-base
   - h5py
+  - lz4
   - pip

@@ -25,14 +25,8 @@ def merge_nodes(
     raw.check()
     if not raw.blocks:
         return np.zeros(len(raw.points), bool)
-    same = coincident(raw.points, raw.blocks, distance=distance, among=among)
-    own = np.arange(len(same))
-    if pieces is not None:
-        shared = np.flatnonzero(np.bincount(same)[same] > 1)
-        pairs, counts = np.unique(pieces[shared] * len(same) + same[shared], return_counts=True)
-        apart = np.isin(same, pairs[counts > 1] % len(same))
-        same[apart] = own[apart]
-    kept = same == own
+    same = coincident(raw.points, raw.blocks, distance=distance, among=among, pieces=pieces)
+    kept = same == np.arange(len(same))
     if kept.all():
         return ~kept
     number = as_ints(np.cumsum(kept) - 1)[same]
@@ -44,7 +38,12 @@ def merge_nodes(
 
 
 def coincident(
-    stored: Floats, blocks: list[Block], *, distance: float | None = None, among: Mask | None = None
+    stored: Floats,
+    blocks: list[Block],
+    *,
+    distance: float | None = None,
+    among: Mask | None = None,
+    pieces: Longs | None = None,
 ) -> Longs:
     """For each point, the first that it coincides with, which may be itself. See `merge_nodes`."""
     with np.errstate(invalid="ignore"):
@@ -62,6 +61,11 @@ def coincident(
         slack = rounding(points[nodes]) if distance is None else distance
         reach = np.minimum(np.maximum(slack, least), EDGE_SHARE * edge[nodes])
         same[nodes] = nodes[_first_within(points[nodes], reach)]
+    if pieces is not None:
+        shared = np.flatnonzero(np.bincount(same)[same] > 1)
+        pairs, counts = np.unique(pieces[shared] * len(same) + same[shared], return_counts=True)
+        apart = np.flatnonzero(np.isin(same, pairs[counts > 1] % len(same)))
+        same[apart] = apart
     return same
 
 

@@ -93,17 +93,29 @@ def flat_rows(values: NDArray[Any]) -> NDArray[Any]:
 
 
 class Numbering:
-    """From the labels that a file gives its nodes or elements to their places; -1 for a label that none has."""
+    """From the labels that a file gives its nodes or elements to their places; -1 for a label that none has.
+
+    Of two with the same label, the later one holds.
+    """
 
     def __init__(self, labels: Longs) -> None:
         self.size = len(labels)
         self.consecutive = np.array_equal(labels, np.arange(1, len(labels) + 1))
         if not self.consecutive:
-            self.order = np.argsort(labels)
+            self.order = np.argsort(labels, kind="stable")
             self.labels = labels[self.order]
 
     def __call__(self, labels: Longs) -> Longs:
         if self.consecutive:
             return np.where((labels > 0) & (labels <= self.size), labels - 1, -1)
-        places = np.searchsorted(self.labels, labels).clip(max=self.size - 1)
+        places = np.searchsorted(self.labels, labels, side="right") - 1
         return np.where(self.labels[places] == labels, self.order[places], -1)
+
+    def check_repeats(self, points: Floats) -> None:
+        """Refuse a label that nodes in two places have."""
+        if not self.consecutive:
+            again = np.flatnonzero(self.labels[1:] == self.labels[:-1])
+            differ = (points[self.order[again]] != points[self.order[again + 1]]).any(axis=1)
+            if differ.any():
+                label = self.labels[again[differ][0]]
+                raise InputError(f"it puts the node {label} in two places; number the nodes anew")

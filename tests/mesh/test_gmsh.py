@@ -55,6 +55,18 @@ def counts(path):
     return found["boundaries"] | {name: len(cells) for name, cells in mesh.regions.items()}
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_other_formats_that_gmsh_writes(tmp_path, model, order):
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1)
+    gmsh.model.mesh.setOrder(order)
+    for suffix in ("unv", "med"):
+        assert counts(saved(tmp_path / f"m.{suffix}", SaveGroupsOfNodes=1)) == model
+    paths = [saved(tmp_path / f"{form}.bdf", BdfFieldFormat=form, SaveElementTagType=2) for form in range(3)]
+    for path in paths + [saved(tmp_path / f"{binary}.vtk", Binary=binary) for binary in (0, 1)]:
+        found = counts(path)
+        assert [found["11"], found["12"], found["13"]] == [model["inlet"], model["middle"], model["half"]], path
+
+
 @pytest.mark.parametrize("change", ["none", "order 2", "order 3", "incomplete", "sparse", "partitions", "ghosts"])
 def test_forms(tmp_path, model, change):
     gmsh.option.setNumber("Mesh.SecondOrderIncomplete", change == "incomplete")

@@ -22,13 +22,19 @@ from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.raw import Group, RawMesh
 from parsolve.mesh.repair import repair
 
+_VTK_SUFFIXES = (".vtk", ".vtm", ".vtmb", ".vtpd", ".vtpc", ".vthb", ".htg", ".pvd", ".series", ".vtkhdf", ".hdf")
+_VTK_SUFFIXES += tuple(f".{parallel}vt{letter}" for parallel in ("", "p") for letter in "iprsu")
 # Each format's suffixes, and how a file starts that has another.
 _FORMATS = {
     "gmsh": ((".msh", ".msh2", ".msh4", ".gmsh"), rb"\s*\$MeshFormat"),
     "su2": ((".su2",), rb"(?:\s*%.*)*+\s*NDIME\s*="),
     "exodus": ((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), rb"CDF[\1\2\5]"),
     "xdmf": ((".xdmf", ".xmf"), rb"(?!)"),
-    "vtu": ((".vtu",), rb"(?s).{0,200}<VTKFile"),
+    "vtk": (_VTK_SUFFIXES, rb"(?is)\s*#\s*vtk\s+DataFile|.{0,200}<VTKFile"),
+    "nastran": ((".bdf", ".nas", ".fem", ".nastran", ".blk"), rb"(?:.*\n)*?(?:BEGIN +BULK|GRID(?:\*|,| {4}) *\d)"),
+    "med": ((".med", ".rmed", ".mmed"), rb"(?!)"),
+    "unv": ((".unv", ".uff"), rb"\s*-1[ \r]*\n +\d{2,4}[ \r]*\n"),
+    "plot3d": ((".xyz", ".xy", ".x", ".p3d", ".p2d", ".p3dfmt", ".p2dfmt", ".plot3d", ".grd"), rb"(?!)"),
     "medit": ((".mesh",), rb"\s*MeshVersionFormatted"),
     "abaqus": ((".inp",), rb"(?!)"),
     "fluent": ((".cas", ".cas.h5", ".msh.h5"), rb"\s*\("),
@@ -80,6 +86,14 @@ def files_behind(path: Path, *, tags: str | None = None) -> list[Path]:
             from parsolve.mesh.formats.abaqus_cards import cards
 
             cards(data, path, files)
+        elif _format(path) == "nastran":
+            from parsolve.mesh.formats.nastran_entries import with_includes
+
+            with_includes(read_bytes(path), path, files)
+        elif _format(path) == "vtk":
+            from parsolve.mesh.formats.vtk import member_files
+
+            files += member_files(path)
         elif _is_foam_case(path) or (path.parent / "constant").is_dir() or (path.parent.parent / "constant").is_dir():
             from parsolve.mesh.formats.openfoam import case_files
 
@@ -90,6 +104,8 @@ def files_behind(path: Path, *, tags: str | None = None) -> list[Path]:
 def _format(path: Path, data: bytes = b"") -> str | None:
     suffix = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
     suffix = re.sub(r"(-s\d+|\.\d+\.\d+)$", "", suffix)  # as Exodus numbers its steps and its pieces
+    if suffix.endswith(".g") and re.match(rb"[\s\d,]{3}|[^\0]?\0\0", data):  # Exodus and Plot3D share it
+        return "plot3d"
     by_suffix = (name for name, (suffixes, _) in _FORMATS.items() if suffix.endswith(suffixes))
     by_start = (name for name, (_, start) in _FORMATS.items() if re.match(start, data[:4096]))
     return next(by_start, None) or next(by_suffix, None)

@@ -25,12 +25,33 @@ class Lines(NamedTuple):
 
 
 def scan(data: bytes, start: int, end: int, *, first_line: int = 1) -> Lines:
-    values, starts, bad = _scan.numbers(data, start, end)
-    if bad >= 0:
+    values, starts, bad = _scan.numbers(data, start, end, len(data) + 1)
+    if bad < end:
         word = decode(data[bad : bad + 30].split()[0])
         advice = "; write decimals with a point" if re.fullmatch(r"[-+]?\d+,\d+(?:[eEdD][-+]?\d+)?", word) else ""
         raise InputError(f"line {line_number(data, bad) + first_line - 1}: expected a number, found {word!r}{advice}")
     return Lines(values, starts)
+
+
+def leading_numbers(data: bytes, start: int, count: int) -> tuple[Floats, int]:
+    """The next `count` numbers, or those before the next word if they are fewer, and the offset after them."""
+    values, _, end = _scan.numbers(data, start, len(data), min(count, len(data)))
+    return values, end
+
+
+def record_starts(lengths: Longs, what: str) -> Longs:
+    """Where the records of a list start, and where it ends. `lengths` says how long one at each place would be."""
+    lengths = np.ascontiguousarray(lengths.clip(0, len(lengths) + 1), np.int64)
+    starts = _scan.record_starts(lengths, np.arange(lengths.max(initial=0) + 1))
+    if starts[-1] != len(lengths):
+        raise truncated(f"the list of {what} breaks off after {len(starts) - 1:,} of them")
+    return starts
+
+
+def counted_lists(words: Longs, what: str) -> tuple[Longs, Longs]:
+    """From lists that each start with their number of items: the items, and where each list starts among them."""
+    starts = record_starts(words + 1, what)
+    return np.delete(words, starts[:-1]), starts - np.arange(len(starts))
 
 
 def text_array(text: str, dtype: np.dtype[Any]) -> NDArray[Any]:

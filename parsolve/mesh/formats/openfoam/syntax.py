@@ -194,8 +194,8 @@ class FoamFile:
             body = re.sub(rb"(?s)//[^\n\r]*|/\*.*?\*/", lambda comment: b" " * len(comment[0]), body)
         if kind == "bool":
             return Lines(np.array([item in b"1 true on yes" for item in body[:-1].split()], float), np.empty(0))
-        values, starts, bad = _scan.numbers(body.translate(_RECORDS), 0, len(body))
-        if bad >= 0:
+        values, starts, bad = _scan.numbers(body.translate(_RECORDS), 0, len(body), len(body) + 1)
+        if bad < len(body):
             self.at = start + bad
             raise self.unexpected(self.next(), "a number")
         return Lines(values, starts)

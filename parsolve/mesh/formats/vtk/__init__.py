@@ -1,0 +1,85 @@
+"""VTK's files: legacy, XML and HDF5, of one data set or of several in blocks and pieces."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from parsolve.core.errors import InputError
+from parsolve.core.files import decode, locate, read_bytes
+from parsolve.mesh.formats.compressed import decompressed
+from parsolve.mesh.formats.vtk import xml
+from parsolve.mesh.formats.vtk.assemble import assembled
+from parsolve.mesh.formats.vtk.dataset import DataSet, Member
+from parsolve.mesh.formats.vtk.xml_arrays import XmlFile
+from parsolve.mesh.raw import RawMesh
+
+MAX_DEPTH = 8  # of files that list files: a series of blocks in pieces needs 3
+HEAD = 4096  # bytes in which a file shows its form
+
+
+def read_vtk(data: bytes, path: Path) -> RawMesh:
+    return assembled(list(_data_sets(data, path, {path.resolve()})))
+
+
+def member_files(path: Path, depth: int = 0) -> list[Path]:
+    """The files that hold the data of this one."""
+    if depth > MAX_DEPTH or not path.is_file():
+        return []
+    with path.open("rb") as file:
+        head = file.read(HEAD)
+    if head.startswith(b"\x89HDF"):
+        from parsolve.mesh.formats.vtk.hdf import linked_files
+
+        return linked_files(path)
+    if head.lstrip().startswith(b"{"):
+        members = _series(read_bytes(path))
+    else:
+        members = xml.members(XmlFile(read_bytes(path))) if xml.is_index(head) else []
+    files = {locate(path.parent / member.file) for member in members} - {path}
+    return [found for file in sorted(files) for found in (file, *member_files(file, depth + 1))]
+
+
+def _data_sets(data: bytes, path: Path, opened: set[Path], depth: int = 0) -> Iterator[DataSet]:
+    head = data[:HEAD].lstrip()
+    if head.startswith(b"\x89HDF"):
+        from parsolve.mesh.formats.vtk.hdf import read_hdf
+
+        yield from read_hdf(data, path)
+    elif re.match(rb"(?i)#\s*vtk", head):
+        from parsolve.mesh.formats.vtk.legacy import read_legacy
+
+        yield from read_legacy(data)
+    elif head.startswith(b"{"):
+        yield from _listed(_series(data), path, opened, depth)
+    elif not head.startswith(b"<"):
+        raise InputError("not a VTK file: it is neither XML nor HDF5, and does not start with '# vtk DataFile'")
+    elif xml.is_index(head):
+        yield from _listed(xml.members(XmlFile(data)), path, opened, depth)
+    else:
+        yield from xml.read_pieces(XmlFile(data))
+
+
+def _listed(members: list[Member], index: Path, opened: set[Path], depth: int) -> Iterator[DataSet]:
+    for member in members:
+        path = locate(index.parent / member.file)
+        if not path.is_file():
+            raise InputError(f"its data file {path} is missing; keep the files together")
+        if path.resolve() in opened or depth >= MAX_DEPTH:
+            raise InputError(f"it lists {member.file} twice, or within too many other files")
+        opened.add(path.resolve())
+        try:
+            found = list(_data_sets(decompressed(read_bytes(path)), path, opened, depth + 1))
+        except InputError as error:
+            raise InputError(f"in {member.file}: {error}") from None
+        for data_set in found:
+            data_set.name = data_set.name or member.name
+            if member.is_series:
+                data_set.series |= {*data_set.point_data, *data_set.cell_data}
+            yield data_set
+
+
+def _series(data: bytes) -> list[Member]:
+    """The last file of ParaView's list in JSON."""
+    steps = sorted(json.loads(decode(data))["files"], key=lambda step: step["time"])
+    return [Member(step["name"], "", len(steps) > 1) for step in steps[-1:]]
