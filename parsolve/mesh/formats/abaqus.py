@@ -10,10 +10,14 @@ from parsolve.core.arrays import Floats, Longs
 from parsolve.core.errors import InputError
 from parsolve.mesh.cells import FACE_KINDS, KINDS, CellKind
 from parsolve.mesh.formats.abaqus_cards import Card, cards
+from parsolve.mesh.formats.frames import GLOBAL, Frame, axes_from
 from parsolve.mesh.formats.text import gather, integers, truncated
 from parsolve.mesh.raw import Group, Numbering, RawMesh
 
 MAX_COPIES = 100  # a file's instances and generated sets hold at most this many items for each of its bytes
+_TURNS = {"system": 0, "node": 0, "element": 1, "surface": 3}  # in which the keywords are read; sets have turn 2
+_PERIODIC = ("periodic media", "cyclic symmetry model")
+_CONSTRAINTS = ("tie", "equation", "mpc", "embedded element")
 
 # The corners of the faces S1, S2, ...
 _FACES = {
@@ -61,9 +65,12 @@ class _Model:
 
     def read(self, deck: list[Card], scope: _Scope) -> None:
         """Nodes first, and then elements, so that a file may give them in any order."""
-        for card in sorted(deck, key=lambda card: {"node": 0, "element": 1, "surface": 3}.get(card.keyword, 2)):
-            if card.keyword == "node":
-                self._nodes(card, scope)
+        frame = GLOBAL
+        for card in sorted(deck, key=lambda card: _TURNS.get(card.keyword, 2)):
+            if card.keyword == "system":
+                frame = _system(card)
+            elif card.keyword == "node":
+                self._nodes(card, scope, frame)
             elif card.keyword == "element":
                 self._elements(card, scope)
             elif card.keyword in ("nset", "elset"):
@@ -76,10 +83,10 @@ class _Model:
         if self.room < 0:
             raise InputError(f"its instances and sets hold over {MAX_COPIES} items for each byte of the file")
 
-    def _nodes(self, card: Card, scope: _Scope) -> None:
+    def _nodes(self, card: Card, scope: _Scope, frame: Frame) -> None:
         values, starts = card.numbers()
-        if card.options.get("system", "R").upper() != "R":
-            raise card.error("only Cartesian coordinates are supported")
+        if (system := card.options.get("system", "R").upper()) not in ("R", "C"):
+            raise card.error("only Cartesian and cylindrical coordinates are supported")
         points, lengths = np.zeros((len(starts) - 1, 3)), np.diff(starts)
         if (lengths < 2).any():
             raise truncated("a node has no coordinates")
@@ -87,7 +94,7 @@ class _Model:
             points[lengths > axis + 1, axis] = values[starts[:-1][lengths > axis + 1] + axis + 1]
         self._spend(len(points))
         numbers, self.node_count = self.node_count + np.arange(len(points)), self.node_count + len(points)
-        self.points.append(points)
+        self.points.append(frame._replace(shape="cylindrical" if system == "C" else "rectangular").placed(points))
         scope.labels["nset"].append((integers(values[starts[:-1]]), numbers))
         self._extend(scope, "nset", card, numbers)
 
@@ -204,6 +211,7 @@ def read_abaqus(data: bytes, path: Path) -> RawMesh:
 
     mesh = model.mesh
     mesh.points = np.concatenate(model.points)
+    _note_unread(mesh, deck)
     # Gmsh writes a set for each geometric entity, beside those that were asked for.
     asked = [group for group in mesh.groups if not re.fullmatch(r"(Line|Surface|Volume)\d+", group.name)]
     if asked and b"* E L E M E N T S *" in data:
@@ -212,6 +220,42 @@ def read_abaqus(data: bytes, path: Path) -> RawMesh:
         spellings: dict[str, str] = {}
         groups[:] = [group._replace(name=spellings.setdefault(group.name.upper(), group.name)) for group in groups]
     return mesh
+
+
+def _note_unread(mesh: RawMesh, deck: list[Card]) -> None:
+    """Warn of what joins or removes parts of the mesh in Abaqus, and does not here."""
+    for keyword in dict.fromkeys(card.keyword for card in deck):
+        if keyword in _PERIODIC:
+            mesh.note_periodic(f"*{keyword}")
+        elif keyword in _CONSTRAINTS:
+            mesh.notes.append(
+                f"the mesh file's *{keyword} is not applied: what it joins, or makes periodic, stays apart"
+            )
+        elif keyword == "model change":
+            mesh.notes.append("the mesh file's *model change is not applied: every element is used")
+    if any(card.keyword == "element" and "AX" in card.options.get("type", "").upper() for card in deck):
+        mesh.note_axisymmetric()
+
+
+def _system(card: Card) -> Frame:
+    """An origin, perhaps a point on the x axis, and perhaps one in the xy plane. Without that one, z stays as it is."""
+    values, starts = card.numbers()
+    if len(starts) > 3 or (np.diff(starts) > [6, 3][: len(starts) - 1]).any() or not np.isfinite(values).all():
+        raise card.error("expected a line with one or two points, and then perhaps a line with a third")
+    if not len(values):
+        return GLOBAL
+    first, second = values[: starts[1]], values[starts[1] :]
+    origin, on_x = np.pad(first, (0, 6 - len(first))).reshape(2, 3)
+    if len(first) <= 3 and not len(second):
+        return GLOBAL._replace(origin=origin)
+    along = on_x - origin
+    if len(second):
+        axes = axes_from(along, np.pad(second, (0, 3 - len(second))) - origin)
+    else:
+        axes = axes_from(along * [1, 1, 0], np.cross([0, 0, 1], along))
+    if axes is None:
+        raise card.error("its points span no plane")
+    return Frame(origin, axes)
 
 
 def _element_type(name: str) -> tuple[CellKind, int] | None:

@@ -12,7 +12,8 @@ from parsolve.mesh.formats.text import Lines, scan
 MAX_INCLUDES = 1000
 _KEYWORD = re.compile(rb"\n[ \t]*\*([A-Za-z](?:[^\n]*,[ \t\r]*\n(?=[ \t]*[A-Za-z][^\n]*=))*[^\n]*)")
 _INCLUDE = re.compile(rb'(?i)\n[ \t]*\*include[ \t]*,[ \t]*input[ \t]*=[ \t]*"?([^"\r\n]*)[^\n]*')
-_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
+_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "imperfection")
+_GENERATORS += ("symmetric model generation", "parameter shape variation")
 
 
 class Card(NamedTuple):
@@ -64,8 +65,10 @@ def cards(data: bytes, path: Path, included: list[Path] | None = None) -> list[C
         options = {name.strip().lower(): value.strip().strip('"') for name, _, value in pairs}
         line, counted = line + data.count(b"\n", counted, head.end()), head.end()
         card = Card(" ".join(keyword.lower().split()), options, data[head.end() : end], line)
-        if card.keyword in _GENERATORS or (card.keyword == "system" and card.text.strip()):
+        if card.keyword in _GENERATORS:
             raise card.error("this keyword is not supported; write out every node and element")
+        if card.keyword == "element" and {"offset", "solid element numbering"} & set(options):
+            raise card.error("an offset is not supported; write out every node of each element")
         if card.keyword in ("node", "element") and options.get("input"):
             card = card._replace(text=content(options["input"]))
         deck.append(card)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parsolve.core.arrays import Longs, offsets
 from parsolve.core.errors import InputError
 from parsolve.core.files import decode
-from parsolve.mesh.cells import FACE_KINDS, KINDS, CellKind
+from parsolve.mesh.cells import KINDS
+from parsolve.mesh.formats.exodus_sides import ElementBlock, SideSet, add_side_sets
 from parsolve.mesh.formats.hdf import read_dataset
 from parsolve.mesh.formats.text import integers, one_piece, truncated
 from parsolve.mesh.raw import Group, RawMesh
@@ -21,15 +21,6 @@ from parsolve.mesh.raw import Group, RawMesh
 # By the start of a block's type. Points, such as spheres, have no kind.
 _KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
 _KINDS |= {"PYR": "pyramid", "SPH": "", "CIR": ""} | dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), "line")
-# The corners of sides 1, 2, ...
-_SIDES = {
-    "triangle": KINDS["triangle"].faces,
-    "quad": KINDS["quad"].faces,
-    "tetra": ((0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)),
-    "pyramid": ((0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 3, 2, 1)),
-    "wedge": ((0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)),
-    "hexahedron": ((0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (0, 4, 7, 3), (0, 3, 2, 1), (4, 5, 6, 7)),
-}
 
 
 class _File:
@@ -94,13 +85,19 @@ def read_exodus(data: bytes, path: Path) -> RawMesh:
         kind = KINDS.get(_KINDS[label[:3]])
         if label.startswith("SHELL") and nodes.shape[1] in (2, 3, 6):
             kind = KINDS["line" if nodes.shape[1] == 2 else "triangle"]
-        blocks.append((kind, label, nodes))
+        blocks.append(ElementBlock(kind, "SHELL" in label, nodes))
         if kind:
             mesh.groups.append(Group(name, tag, members := mesh.add(kind, nodes)))
             for number, variable in enumerate(variables, start=1):
                 if (key := f"vals_elem_var{number}eb{place}") in file and len(steps := file[key]):
                     mesh.add_values(variable, members, steps[-1])
-    _side_sets(file, mesh, blocks)
+                    mesh.series |= {variable} if len(steps) > 1 else set()
+    side_sets = [
+        SideSet(name, tag, integers(file[f"elem_ss{place}"]) - 1, integers(file[f"side_ss{place}"]))
+        for place, name, tag in file.sets("ss", "elem_ss")
+    ]
+    mesh.check()
+    add_side_sets(mesh, blocks, side_sets)
     for place, name, tag in file.sets("ns", "node_ns"):
         mesh.node_sets.append(Group(name, tag, integers(file[f"node_ns{place}"]) - 1))
     for number, variable in enumerate(file.names("name_nod_var")):
@@ -108,33 +105,5 @@ def read_exodus(data: bytes, path: Path) -> RawMesh:
         steps = file[key] if key in file else file["vals_nod_var"][:, number] if "vals_nod_var" in file else np.empty(0)
         if len(steps):
             mesh.fields[variable] = steps[-1]
+            mesh.series |= {variable} if len(steps) > 1 else set()
     return mesh
-
-
-def _side_sets(file: _File, mesh: RawMesh, blocks: list[tuple[CellKind | None, str, Longs]]) -> None:
-    starts = offsets([len(nodes) for *_, nodes in blocks], np.int64)
-    sets = [
-        (name, tag, integers(file[f"elem_ss{place}"]) - 1, integers(file[f"side_ss{place}"]))
-        for place, name, tag in file.sets("ss", "elem_ss")
-    ]
-    for name, _, elements, sides in sets:
-        if elements.shape != sides.shape or not ((elements >= 0) & (elements < starts[-1])).all():
-            raise truncated(f"the side set '{name}' refers to an element that is not among the {starts[-1]} given")
-    for (kind, label, nodes), start, end in zip(blocks, starts, starts[1:], strict=False):
-        if kind is None or kind.dimension < 2:
-            continue
-        within = [(elements >= start) & (elements < end) for _, _, elements, _ in sets]
-        seen = {
-            side for (*_, sides), mask in zip(sets, within, strict=True) for side in np.unique(sides[mask]).tolist()
-        }
-        faces = _SIDES[kind.name]
-        # A shell's sides 1 and 2 are its two faces. Some programs count a triangle in 3D as one, and some do not.
-        lifted = kind.dimension == 2 and mesh.points.shape[1] == 3
-        if lifted and ("SHELL" in label or max(seen, default=0) > kind.size or (kind.size == 3 and seen == {3})):
-            faces = (tuple(range(kind.size)),) * 2 + faces
-        if wrong := [side for side in seen if not 1 <= side <= len(faces)]:
-            raise truncated(f"a side set names side {wrong[0]} of a {kind.name}")
-        for (name, tag, elements, sides), mask in zip(sets, within, strict=True):
-            for side in np.unique(sides[mask]).tolist():
-                facets = nodes[elements[mask & (sides == side)] - start][:, faces[side - 1]]
-                mesh.groups.append(Group(name, tag, mesh.add(FACE_KINDS[facets.shape[1]], facets)))

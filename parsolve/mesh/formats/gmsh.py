@@ -56,6 +56,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
         runs = (run for section in file.each("Elements") for run in _elements_2(section))
     numbering = Numbering(np.concatenate([np.empty(0, np.int64), *(labels for labels, _ in nodes)]))
     mesh = RawMesh(np.concatenate([np.empty((0, 3)), *(points for _, points in nodes)]), strict=True)
+    numbering.check_repeats(mesh.points)
     listed = re.findall(rb'(?m)^\s*(\d)\s+(-?\d{1,18})\s+"(.*)"', file.text("PhysicalNames"))
     names = {(int(dimension), abs(int(tag))): decode(name) for dimension, tag, name in listed}
     labels, partitions = [np.empty(0, np.int64)], [set[int]() for _ in range(4)]
@@ -73,6 +74,8 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
             raise one_piece(f"its cells are those of partition {owner}")
         if file.version[0] == "2":
             mesh.notes.append(f"every cell of {path.name} is in partition 1, so it may be one piece of a split mesh")
+    if file.text("Periodic").strip(b"0\0 \t\r\n"):
+        mesh.note_periodic("$Periodic")
     _read_fields(file, mesh, numbering, labels)
     return mesh
 
@@ -188,6 +191,7 @@ def _elements_4(section: Section, entities: _Entities) -> Iterator[_Run]:
 def _read_fields(file: File, mesh: RawMesh, nodes: Numbering, labels: list[Longs]) -> None:
     """What a field leaves out is NaN. The last time step holds, and it may come in a section for each partition."""
     elements = Numbering(np.concatenate(labels)) if file.has("ElementData") else nodes
+    steps: dict[tuple[str, str], tuple[bytes, ...]] = {}  # the time and the step of each field
     for name, start, end in file.sections:
         if name not in ("NodeData", "ElementData"):
             continue
@@ -202,6 +206,10 @@ def _read_fields(file: File, mesh: RawMesh, nodes: Numbering, labels: list[Longs
             raise truncated(f"${name} has no complete header") from None
         given, rows = Section(file, name, header[-1].end(), end).tagged_rows(count, width)
         places = (nodes if name == "NodeData" else elements)(given)
+        if steps.setdefault((name, label), step := (*tags[1][:1], tags[2][0])) != step:
+            steps[name, label] = step
+            mesh.series.add(label)
+            (mesh.fields if name == "NodeData" else mesh.element_fields).pop(label, None)
         if name == "ElementData":
             mesh.add_values(label, places[places >= 0], rows[places >= 0])
         elif count:

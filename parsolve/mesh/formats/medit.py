@@ -44,6 +44,12 @@ def read_medit(data: bytes, path: Path) -> RawMesh:
     for keyword, word, end in zip(keywords, words, [*(word.start() for word in words[1:]), len(data)], strict=True):
         if keyword == "end":
             break
+        if keyword.startswith(("polygon", "polyhedr", "boundarypolygon", "innerpolygon")) or keyword.endswith(
+            "ordering"
+        ):
+            raise InputError(f"its section {decode(word[0])} is not supported; save it with ordinary cells of order 1")
+        if keyword.startswith(("periodic", "equivalence")):
+            mesh.note_periodic(decode(word[0]))
         if keyword not in ("dimension", "vertices", *_ELEMENTS):
             continue
         values, name = scan(data, word.end(), end).values, decode(word[0])

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import signal
 import tempfile
 import threading
@@ -14,13 +15,25 @@ import numpy as np
 from parsolve.core.errors import InputError
 from parsolve.core.files import plain_lines
 from parsolve.mesh.cells import KINDS
+from parsolve.mesh.formats.compressed import decompressed
 from parsolve.mesh.formats.tags import add_tag_groups
 from parsolve.mesh.raw import Group, RawMesh
 
 SECONDS, BYTES_PER_SECOND = 5.0, 50_000  # of processor time for a file: far slower than meshio ever is
+# What meshio passes over in silence, in the formats of Tecplot, PERMAS and Kratos.
+_MISREAD = (
+    ((".dat", ".tec"), rb"(?ims)^\s*ZONE\b(?>.*?^\s*ZONE\b)", "more than one zone"),
+    ((".post", ".dato"), rb"(?im)^\s*\$COOR[^\n]*\b(?:CYL|SPH|RSYS)", "a local coordinate system"),
+    ((".post", ".dato"), rb"(?ims)^\s*\$COOR.*^\s*\$COOR", "more than one list of nodes"),
+    ((".mdpa",), rb"(?ms)^\s*Begin Nodes.*^\s*Begin Nodes", "more than one list of nodes"),
+)
+_LEFT_OUT = r"cannot handle|Unsupported H5M element|doesn't know Gmf(?:Tri|Quad|Tet|Hex|Pri|Pyr|Poly)"
 
 
 def read_with_meshio(data: bytes, path: Path) -> RawMesh:
+    for suffixes, pattern, what in _MISREAD:
+        if path.name.lower().removesuffix(".gz").endswith(suffixes) and re.search(pattern, decompressed(data)):
+            raise InputError(f"it has {what}, which is not supported in this format; save it as Gmsh .msh or VTK .vtu")
     found = _read(data, path)
     mesh = RawMesh(np.asarray(found.points), fields=dict(found.point_data))
     for number, block in enumerate(found.cells):
@@ -35,9 +48,8 @@ def read_with_meshio(data: bytes, path: Path) -> RawMesh:
         elif block.type != "vertex":
             raise InputError(f"it has cells of type '{block.type}'; valid: {', '.join(KINDS)}")
     mesh.node_sets = [Group(name, None, np.asarray(nodes, np.int64)) for name, nodes in found.point_sets.items()]
-    for tag, labels in getattr(found, "cell_tags", {}).items():  # MED's families, each in some groups
-        parts = [elements[values == tag] for elements, values in mesh.element_fields.get("cell_tags", [])]
-        mesh.groups += [Group(label, None, members) for label in labels for members in parts]
+    if (found.info or {}).get("netgen:identifications") is not None:
+        mesh.note_periodic("identifications")
     if not mesh.groups:
         add_tag_groups(mesh, found.field_data)
     return mesh
@@ -62,7 +74,7 @@ def _read(data: bytes, path: Path) -> Any:
             said = chatter.getvalue().partition("\n")[0].strip() or "meshio rejects it"
             reason = said if isinstance(error, SystemExit) else str(error) or type(error).__name__
             raise InputError(f"cannot read it as a mesh ({reason}); save it as Gmsh .msh or SU2 .su2") from None
-    if "cannot handle" in " ".join(chatter.getvalue().split()):
+    if re.search(_LEFT_OUT, " ".join(chatter.getvalue().split())):
         raise InputError("it has cells of a type that meshio leaves out; save it as .vtu")
     return found
 

@@ -19,12 +19,19 @@ def read_su2(data: bytes, path: Path) -> RawMesh:
     data = plain_lines(data)
     dimension, points, blocks, markers, name = 0, None, None, None, None
     marked: list[tuple[str, Block]] = []
-    found = 0
+    found, periodic, offsets = 0, False, []
     for keyword, argument, start, end in _keywords(data):
         if keyword == "MARKER_TAG":
             name = argument
-        if keyword == "SEND_TO" or name == "SEND_RECEIVE":
-            raise one_piece("it has a SEND_RECEIVE marker")
+        if keyword == "SEND_TO":
+            _check_periodic_halo(argument, scan(data, start, end))
+            found, periodic = found + 1, True
+        if keyword == "NPERIODIC" and argument.strip("0") not in ("", "1"):  # the first is the identity
+            periodic = True
+        if keyword in ("AOA_OFFSET", "AOS_OFFSET") and re.search("[1-9]", argument.upper().partition("E")[0]):
+            offsets.append(f"{keyword}= {argument[:30]}")
+        if keyword == "MARKER_ELEMS" and name == "SEND_RECEIVE":
+            continue
         if keyword not in ("NZONE", "NDIME", "NELEM", "NPOIN", "NMARK", "MARKER_ELEMS"):
             continue
         if not (number := re.match(r"\d{1,18}", argument)):
@@ -60,7 +67,17 @@ def read_su2(data: bytes, path: Path) -> RawMesh:
     for block in blocks:
         mesh.add(*block)
     mesh.groups = [Group(label, None, mesh.add(*block)) for label, block in marked]
+    if periodic:
+        mesh.note_periodic("NPERIODIC, with a halo of cells that is read too" if b"SEND_TO" in data else "NPERIODIC")
+    mesh.notes += [f"the mesh file's {offset} is not added to the angle of the free stream" for offset in offsets]
     return mesh
+
+
+def _check_periodic_halo(target: str, lines: Lines) -> None:
+    """Old versions list the copies of periodic nodes as if they were sent to oneself, each with its transformation."""
+    transformations = lines.values[lines.starts[1:] - 1]
+    if target.lstrip("-") != "1" or (np.diff(lines.starts) != 3).any() or not transformations.all():
+        raise one_piece("it has a SEND_RECEIVE marker")
 
 
 def _keywords(data: bytes) -> list[tuple[str, str, int, int]]:

@@ -2,6 +2,7 @@
 the tagged facets and the functions that DOLFINx writes do. Of a series in time, the last values hold."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -45,11 +46,32 @@ class _File:
         found = grid.find(tag)
         if found is not None and "Reference" not in found.attrib:
             return found
-        links = [link.get("xpointer", "") for link in grid if link.tag.endswith("include")]
-        named = re.findall(r"""@Name=["']([^"']*)""", "".join(link for link in links if tag in link))
-        scopes = [scope for scope in self.root.iter("Grid") if scope.get("Name") in named[-1:]] if named else []
-        candidates = (item for scope in (*scopes, self.root) for item in scope.iter(tag))
-        return next((item for item in candidates if "Reference" not in item.attrib), None)
+        if found is not None and (linked := self.referred(found)) is not None:
+            return linked
+        scopes = [*self._included(grid, tag), self.root]
+        candidates = [item for scope in scopes for item in scope.iter(tag) if "Reference" not in item.attrib]
+        if found is not None and len({_source(item) for item in candidates}) > 1:
+            raise InputError(f"a Grid points to a {tag} in a way that is not supported; write it out in the Grid")
+        return candidates[0] if candidates else None
+
+    def _included(self, grid: Element, tag: str) -> Iterator[Element]:
+        """The grids from which this one includes a part: by their path, and else by the last name in that."""
+        for link in (child.get("xpointer", "") for child in grid if child.tag.endswith("include")):
+            if tag in link:
+                path = re.fullmatch(r"xpointer\((.*?)/(?:\*\[self.*|\w+(?:\[1\])?)\)", link)
+                if path and (owner := self.find(path[1])) is not None:
+                    yield owner
+                named = re.findall(r"""@Name=["']([^"']*)""", link)
+                yield from (scope for scope in self.root.iter("Grid") if scope.get("Name") in named[-1:])
+
+    def find(self, path: str) -> Element | None:
+        """By a simple XPath."""
+        with suppress(SyntaxError):
+            return self.root.find("." + path.strip().removeprefix("/Xdmf"))
+        return None
+
+    def referred(self, item: Element) -> Element | None:
+        return self.find(item.text or "" if item.get("Reference") == "XML" else item.attrib["Reference"])
 
     def data_file(self, item: Element) -> Path:
         text = (item.text or "").strip()
@@ -60,10 +82,12 @@ class _File:
             raise truncated(f"a {parent.tag} has no DataItem")
         item = items[which]
         if "Reference" in item.attrib:
-            target = item.text or "" if item.get("Reference") == "XML" else item.attrib["Reference"]
-            if (linked := self.root.find("." + target.strip().removeprefix("/Xdmf"))) is None:
-                raise truncated(f"there is no {target.strip()}")
+            if (linked := self.referred(item)) is None:
+                raise truncated(f"a {parent.tag} refers to a DataItem that is not there")
             item = linked
+        for key, plain in (("Compression", "raw"), ("Major", "row")):
+            if item.get(key, plain).lower() != plain:
+                raise InputError(f"XDMF data with {key}={item.get(key)} is not supported; write plain arrays")
         if item.get("ItemType", "Uniform").lower() != "uniform":
             raise InputError(f"XDMF data of the type {item.get('ItemType')} is not supported; write plain arrays")
         number = item.get("NumberType", item.get("DataType", "Float")).lower()
@@ -100,6 +124,8 @@ class _File:
             return np.column_stack([self.array(geometry, axis).ravel() for axis in range(len(layout.split("_")))])
         if layout not in ("XY", "XYZ"):
             raise InputError(f"the XDMF geometry {layout} is not supported; save it as an unstructured grid")
+        if any(map(float, geometry.get("Origin", "").split())):
+            raise InputError("an XDMF geometry with an Origin is not supported; add it to the points")
         points = self.array(geometry)
         return points if points.ndim == 2 else points.reshape(-1, len(layout))
 
@@ -138,6 +164,12 @@ def read_xdmf(data: bytes, path: Path) -> RawMesh:
     for name, values in mesh.fields.items():
         if len(values) < len(mesh.points):
             mesh.fields[name] = _extended(values, len(mesh.points))
+    if any(values.any() for _, values in mesh.element_fields.get("vtkGhostType", ())):
+        raise InputError("it has ghost or blanked cells, in the array vtkGhostType; remove them, or save it as .vtu")
+    for grid in file.root.iter("Grid"):
+        if _is_series(grid):
+            names = Counter(name for step in grid for name in {item.get("Name", "") for item in step.iter("Attribute")})
+            mesh.series |= {name for name, count in names.items() if count > 1}
     add_tag_groups(mesh, _tag_names(file))
     return mesh
 
@@ -169,10 +201,18 @@ def facet_files(path: Path) -> list[Path]:
 def _latest_grids(parent: Element) -> Iterator[Element]:
     """The grids that hold data. Each step of a series may repeat the mesh, so only the last is taken."""
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
-    for child in children[-1:] if parent.get("CollectionType") == "Temporal" else children:
+    if any(child.tag.endswith("include") and child.get("href") for child in parent):
+        raise InputError("it includes other XML files, which is not supported; name the file that holds the grid")
+    if parent.get("GridType", "").lower() == "subset":
+        raise InputError("XDMF's subset grids are not supported; write each grid with its own cells")
+    for child in children[-1:] if _is_series(parent) else children:
         yield from _latest_grids(child)
     if parent.tag == "Grid" and not children:
         yield parent
+
+
+def _is_series(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
 
 
 def _format(item: Element) -> str:
@@ -196,13 +236,16 @@ def _cells(file: _File, topology: Element) -> list[tuple[CellKind, Longs, Longs]
     """Each kind, its places among the topology's cells, and its rows of nodes."""
     if _type(topology) == "polyvertex":
         return []
+    if (order := topology.get("Order", "").split()) != sorted(order, key=int):
+        raise InputError("an XDMF topology with an Order of its own is not supported; list the nodes in the usual one")
+    base = int(topology.get("BaseOffset", 0))
     if _type(topology) != "mixed":
         if (kind := _kind(topology)) is None:
             raise InputError(f"the XDMF topology '{_type(topology)}' is not supported; valid: {', '.join(KINDS)}")
-        nodes = integers(file.array(topology)) - int(topology.get("BaseOffset", 0))
+        nodes = integers(file.array(topology)) - base
         if nodes.ndim != 2:
-            order = re.search(r"\d+$", _type(topology))
-            nodes = nodes.reshape(-1, int(topology.get("NodesPerElement") or (order[0] if order else kind.size)))
+            size = re.search(r"\d+$", _type(topology))
+            nodes = nodes.reshape(-1, int(topology.get("NodesPerElement") or (size[0] if size else kind.size)))
         return [(kind, np.arange(len(nodes)), nodes)]
     words = integers(file.array(topology)).ravel()
     sizes = np.array([_MIXED.get(code, ("", 0))[1] for code in range(max(_MIXED) + 1)], np.int32)
@@ -211,12 +254,12 @@ def _cells(file: _File, topology: Element) -> list[tuple[CellKind, Longs, Longs]
         raise truncated(f"a mixed topology stops at a cell of type {codes[-1]}")
     cells = []
     for pair in np.unique(counts * 64 + codes).tolist():
-        size, code = divmod(pair, 64)
+        count, code = divmod(pair, 64)
         if code != 1:
-            if not (name := _MIXED[code][0] if code in _MIXED else _POLY.get((code, size))):
+            if not (name := _MIXED[code][0] if code in _MIXED else _POLY.get((code, count))):
                 raise InputError("it has polygons or polylines; split them into simple cells")
-            rows = np.flatnonzero((codes == code) & (counts == size))
-            cells.append((KINDS[name], rows, gather(words, starts[rows], KINDS[name].size)))
+            rows = np.flatnonzero((codes == code) & (counts == count))
+            cells.append((KINDS[name], rows, gather(words, starts[rows], KINDS[name].size) - base))
     return cells
 
 
