@@ -21,7 +21,7 @@ TELLING = 10  # distinct numbers; the low half of a double passes for an imagina
 class _Object(NamedTuple):
     kind: int
     shape: tuple[int, ...]
-    count: int  # of values
+    size: int  # of its list of values
     indices: int | None  # the offset of a sparse matrix's row lengths
     values: int  # their offset
 
@@ -71,26 +71,26 @@ def _walk(data: bytes, index: str, width: int) -> list[_Object] | None:
             return objects  # the length of another kind of object is not known
         else:
             return None
-        if min(item.count, *item.shape) < 0:
+        if min(item.size, *item.shape) < 0:
             return None
         objects.append(item)
-        at = item.values + item.count * (step if kind == INDEX_SET else width)
+        at = item.values + item.size * (step if kind == INDEX_SET else width)
     return objects if at == len(data) else None
 
 
 def _array(data: bytes, item: _Object, index: str, width: int) -> Any:
-    singles = np.frombuffer(data, ">f4", item.count * width // 4, item.values)
+    singles = np.frombuffer(data, ">f4", item.size * width // 4, item.values)
     with np.errstate(invalid="ignore"):
         if width == 8 and _are_complex(singles):
             raise complex_entries()
         if width == 4 and item.values + singles.nbytes == len(data) and _are_halves(singles, item.indices is not None):
             raise truncated("it holds half of the values that it announces")
-        values = np.frombuffer(data, f">f{width}", item.count, item.values).astype(float)
+        values = np.frombuffer(data, f">f{width}", item.size, item.values).astype(float)
     if item.indices is None:
         return values.reshape(item.shape)
     rows = item.shape[0]
-    integers = np.frombuffer(data, index, rows + item.count, item.indices).astype(np.int64)
-    if integers.min(initial=0) < 0 or integers[:rows].sum() != item.count:
+    integers = np.frombuffer(data, index, rows + item.size, item.indices).astype(np.int64)
+    if integers.min(initial=0) < 0 or integers[:rows].sum() != item.size:
         raise truncated("the lengths of its rows do not add up to its number of entries, or an index is negative")
     return csr_matrix((values, integers[rows:], offsets(integers[:rows], np.int64)), item.shape)
 

@@ -128,18 +128,22 @@ def orientations(const double[:, ::1] points, const int[:, ::1] cells, const dou
     """+1 or -1 for a cell whose Jacobian has that sign at every sample point, else 0.
 
     A cell thinner than the rounding error of its coordinates, or with a repeated node, also gets 0.
+    A cell has at most 8 nodes, and `gradients` has three axes even in 2D, so that the inner loops unroll.
     """
     cdef int d = points.shape[1], size = cells.shape[1], c, q, a, b, m, sign, found
     result = np.empty(cells.shape[0], np.int8)
     cdef int8_t[::1] signs = result
     cdef double J[3][3]
+    cdef double edges[8][3]
     cdef double det, extent, cofactor, largest
     with nogil:
         for c in range(cells.shape[0]):
             extent, found = 0, 2
             for m in range(size):
+                edges[m][2] = 0
                 for a in range(d):
                     extent = max(extent, fabs(points[cells[c, m], a]))
+                    edges[m][a] = points[cells[c, m], a] - points[cells[c, 0], a]
                 for a in range(m):
                     if cells[c, a] == cells[c, m]:
                         found = 0
@@ -148,9 +152,9 @@ def orientations(const double[:, ::1] points, const int[:, ::1] cells, const dou
                     for b in range(3):
                         J[a][b] = a == b and a >= d
                 for m in range(1, size):
-                    for a in range(d):
-                        for b in range(d):
-                            J[a][b] += (points[cells[c, m], a] - points[cells[c, 0], a]) * gradients[q, m, b]
+                    for a in range(3):
+                        for b in range(3):
+                            J[a][b] += edges[m][a] * gradients[q, m, b]
                 det = largest = 0
                 for a in range(d):
                     for b in range(d):

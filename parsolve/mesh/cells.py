@@ -39,6 +39,13 @@ class CellKind:
         pairs = {tuple(sorted((face[k - 1], face[k]))) for face in self.faces for k in range(len(face))}
         return tuple(sorted(pairs))
 
+    @cached_property
+    def sampled_gradients(self) -> Floats:
+        """Of the nodal basis, at the points where a cell's orientation is checked: [point, node, one of 3 axes]."""
+        centre = self.vertices.mean(axis=0, keepdims=True)
+        samples = centre if self.affine else centre + (self.vertices - centre) / np.sqrt(3)
+        return np.pad(self.shape(samples)[1], ((0, 0), (0, 0), (0, 3 - self.dimension)))
+
     def shape(self, xi: Floats) -> tuple[Floats, Floats]:
         """The nodal basis at reference points: values [point, node] and gradients [point, node, axis]."""
         if self.name == "pyramid":

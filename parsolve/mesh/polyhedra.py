@@ -92,7 +92,8 @@ def _ordinary(mesh: RawMesh, tiling: Tiling, cells: Rings, hashes: Longs) -> Ite
             nodes = _corners(kind, tiling, faces)
             own = node_hashes[nodes.T]
             rebuilt = sum(scramble(own[list(face)].sum(axis=0)) for face in kind.faces)
-            good = (rebuilt == hashes[faces].sum(axis=1)) & _untwisted(points, kind, nodes)
+            untwisted = _topology.orientations(points, nodes, kind.sampled_gradients) != 0
+            good = (rebuilt == hashes[faces].sum(axis=1)) & untwisted
             found.append(batch[good])
             tables.append(nodes[good])
         if found:
@@ -111,12 +112,6 @@ def _corners(kind: CellKind, tiling: Tiling, faces: Longs) -> Longs:
         return as_ints(np.vstack([base, above.max(axis=(0, 1)) - 1]).clip(0).T)
     beside = np.maximum(np.roll(above, 1, axis=0), np.roll(above, -1, axis=0))
     return as_ints(np.vstack([base, *((beside * here).max(axis=(0, 1)) - 1 for here in at)]).clip(0).T)
-
-
-def _untwisted(points: Floats, kind: CellKind, nodes: Longs) -> Mask:
-    centre = kind.vertices.mean(axis=0, keepdims=True)
-    samples = centre if kind.affine else centre + (kind.vertices - centre) / np.sqrt(3)
-    return _topology.orientations(points, nodes, kind.shape(samples)[1]) != 0
 
 
 def _add_centres(mesh: RawMesh, tiling: Tiling, flipped: Rings, cells: Rings, hashes: Longs, pending: Longs) -> Longs:

@@ -181,9 +181,7 @@ def _coordinates(stored: Floats, dimension: int) -> tuple[Floats, Floats | None]
 
 def _orient(points: Floats, block: Block) -> Block:
     kind, cells = block
-    centre = kind.vertices.mean(axis=0, keepdims=True)
-    samples = centre if kind.affine else centre + (kind.vertices - centre) / np.sqrt(3)
-    signs = _topology.orientations(points, cells, kind.shape(samples)[1])
+    signs = _topology.orientations(points, cells, kind.sampled_gradients)
     if len(bad := np.flatnonzero(signs == 0)):
         corners = ", ".join(format_point(point) for point in points[cells[bad[0]]])
         raise InputError(

@@ -216,6 +216,19 @@ def test_ghosts_scales_and_the_last_time(tmp_path):
     assert "Velocity" in mesh.series
 
 
+def test_subregions_and_the_zones_of_the_last_time(tmp_path):
+    part = patch("heater", "ZoneSubRegion", [[2, 1], [2, 1]], location="CellCenter", data=np.array([2]))
+    zones = (
+        cgns_zone("a", grid([0, 1], [0, 1])),
+        cgns_zone("b", grid([0, 1, 3], [0, 1]), part, node("m", "RigidGridMotion")),
+    )
+    order = node("ZonePointers", "DataArray", np.array([[[97, 32]], [[98, 32]]], np.int8))
+    extras = node("steps", "BaseIterativeData", None, order), node("axis", "Axisymmetry")
+    mesh = read_mesh(write_cgns(tmp_path / "a.cgns", 2, *zones, *extras))
+    assert (volume(mesh), cell_centres(mesh)[mesh.regions["heater"]].tolist()) == (pytest.approx(3), [[2, 0.5]])
+    assert "axis of symmetry" in mesh.notes[0] and "'b' moves" in mesh.notes[1]
+
+
 def test_the_form_that_meshio_writes(tmp_path):
     meshio.write(tmp_path / "a.cgns", meshio.Mesh(*unit_mesh("tetra", 1)))
     assert volume(read_mesh(tmp_path / "a.cgns")) == pytest.approx(1)

@@ -6,7 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from cfd_files import foam_file, write_foam, write_foam_field
+from cfd_files import foam_file, foam_list, write_foam, write_foam_field
 from commands import run
 from mutation import assert_survives_damage
 from polyhedral import boundaries, faced, layer, ordinary, sizes, unit_sizes, volume, voronoi
@@ -83,6 +83,19 @@ def test_the_path_chooses_the_time(tmp_path):
     for name, speed, is_series in (("", 2, True), ("a.foam", 2, True), ("9", 3, False), ("1/U", 1, False)):
         mesh = read_mesh(tmp_path / name)
         assert (mesh.fields["U"][:, 0], "U" in mesh.series) == (pytest.approx(speed), is_series)
+
+
+def test_a_region_whose_points_move_and_whose_faces_are_in_the_old_binary_form(tmp_path):
+    write_foam(tmp_path, given := ordinary("wedge", 2))
+    (tmp_path / "constant/air").mkdir()
+    folder = (tmp_path / "constant/polyMesh").rename(tmp_path / "constant/air/polyMesh")
+    faces = b"".join(foam_list(face, binary=True) for face in given.faces)
+    foam_file(folder / "faces", "faceList", b"%d (%b)" % (len(given.faces), faces), binary=True)
+    foam_file(tmp_path / "3/air/polyMesh/points", "vectorField", foam_list(2 * given.points))
+    write_foam_field(tmp_path / "1/air/T", np.ones(given.count))
+    assert [volume(read_mesh(tmp_path / time / "air")) for time in "13"] == pytest.approx([1, 8])
+    with pytest.raises(InputError, match="name one, as in constant/air"):
+        read_mesh(tmp_path)
 
 
 def test_boundary_values_with_includes_and_variables(tmp_path):

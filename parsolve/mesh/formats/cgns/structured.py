@@ -4,13 +4,14 @@ import numpy as np
 
 from parsolve.core.arrays import Longs
 from parsolve.core.errors import InputError
-from parsolve.mesh.cells import HEXAHEDRON, LINE, QUAD
+from parsolve.mesh.cells import LINE, QUAD
 from parsolve.mesh.formats.cgns.patches import Patch
 from parsolve.mesh.joining import Skin
 from parsolve.mesh.polygons import Parts
 from parsolve.mesh.raw import Group, RawMesh
+from parsolve.mesh.structured import grid_cells
 
-_KINDS = {1: LINE, 2: QUAD, 3: HEXAHEDRON}
+_FACETS = {1: LINE, 2: QUAD}  # by their number of axes
 _NORMALS = {"IFaceCenter": 0, "JFaceCenter": 1, "KFaceCenter": 2}
 
 
@@ -22,8 +23,8 @@ class StructuredZone:
         self.strides = np.cumprod([1, *shape[:-1]])
         self.cell_shape = [size - 1 for size in shape]
         self.sections: list[Group] = []
-        first_nodes = self._box(np.zeros_like(self.shape), self.shape - 1, self.strides)
-        elements = self._add(first_nodes, list(range(len(shape))))
+        self.cell_strides = np.cumprod([1, *self.cell_shape[:-1]])
+        elements = mesh.add(*grid_cells(shape))
         self.cells = Parts(elements, elements)
 
     def elements(self, patch: Patch) -> Longs:
@@ -52,7 +53,7 @@ class StructuredZone:
         """Between two vertices. An edge or a corner has no facets."""
         axes = np.flatnonzero(high > low).tolist()
         if len(axes) == len(self.shape):
-            return self._box(low, high, np.cumprod([1, *self.cell_shape[:-1]]))
+            return self._box(low, high, self.cell_strides)
         if len(axes) < len(self.shape) - 1:
             return np.empty(0, np.int64)
         return self._add(self._box(low, np.maximum(high, low + 1), self.strides), axes)
@@ -66,7 +67,7 @@ class StructuredZone:
         if (indices + along >= self.shape).any():
             raise patch.node.damaged("lies outside its zone")
         if normal is None:
-            return indices @ np.cumprod([1, *self.cell_shape[:-1]])
+            return indices @ self.cell_strides
         return self._add(indices @ self.strides, axes)
 
     def _normal(self, patch: Patch, low: Longs, high: Longs) -> int:
@@ -85,8 +86,8 @@ class StructuredZone:
         return int(candidates.argmax())
 
     def _add(self, first_nodes: Longs, axes: list[int]) -> Longs:
-        """The elements that reach from each of these nodes along the axes."""
-        kind = _KINDS[len(axes)]
+        """The facets that reach from each of these nodes along the axes."""
+        kind = _FACETS[len(axes)]
         return self.mesh.add(kind, first_nodes[:, None] + np.array(kind.corners) @ self.strides[axes])
 
     @staticmethod

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parsolve.core.arrays import Longs, Mask
+from parsolve.core.arrays import Longs, Mask, as_ints
 from parsolve.core.errors import InputError
 from parsolve.core.text import listed
 from parsolve.mesh.formats.fluent.sections import CELL_TREE, CELLS, FACE_TREE, NODES
@@ -89,18 +89,19 @@ def _add_cells(mesh: RawMesh, found: Contents, number: Numbering) -> None:
     """The cells with their regions, and the faces that are boundaries."""
     zones, regions = [faces.zone for faces in found.faces], _live_zones(found)
     rings = Rings.joined([faces.rings for faces in found.faces])
-    rings = rings._replace(nodes=number(rings.nodes))
+    rings = rings._replace(nodes=as_ints(number(rings.nodes)))
     if (rings.nodes < 0).any():
         raise truncated("a face refers to a node that no zone has")
     beside, replaced = _neighbours(found, regions)
     if replaced.any() and mesh.points.shape[1] == 3:
         rings = with_midpoints(mesh.points, rings, rings.take(np.flatnonzero(replaced)))
-    zone_of_face = np.repeat(np.arange(len(zones)), [zone.size for zone in zones])
+    zone_of_face = np.repeat(np.arange(len(zones), dtype=np.int32), [zone.size for zone in zones])
     interior = np.array([found.types.get(z.tag, "interior" * (z.code == INTERIOR)) == "interior" for z in zones])
     counts = np.count_nonzero(beside, axis=1)
     chosen = np.flatnonzero((counts == 1) | ((counts == 2) & ~interior[zone_of_face]))
-    faces, side = np.nonzero(beside)
-    cells, facets = add_faced(mesh, rings, Sides(beside[faces, side], faces, side == 0), chosen)
+    places = as_ints(np.flatnonzero(beside))
+    sides = Sides(beside.ravel()[places], places // 2, places % 2 == 0)  # a normal points into the first cell
+    cells, facets = add_faced(mesh, rings, sides, chosen)
     for zone, own in zip(zones, facets.grouped(zone_of_face[chosen], len(zones)), strict=True):
         mesh.groups.append(Group(_name(found, zone), zone.tag, own.elements))
     by_region = Parts(cells.elements, _zone_of(cells.parents, regions)).grouped(np.arange(len(regions)), len(regions))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsolve.core.arrays import Floats, Longs, offsets, ranges
+from parsolve.core.arrays import Floats, Ints, Longs, as_ints, offsets, ranges
 from parsolve.core.errors import InputError
 from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, QUAD, TETRA, TRIANGLE, WEDGE, CellKind
 from parsolve.mesh.formats import _scan
@@ -111,12 +111,17 @@ def _faces(section: Section, zone: Zone, form: int) -> Faces:
     for words in section.readings():
         size = 2 if len(words) == 4 * zone.size and not form else form  # old files in 2D give no type
         if size in _FIXED_FACES and len(words) == zone.size * (size + 2):
-            rows = words.reshape(zone.size, -1)
+            rows = _narrow(words).reshape(zone.size, -1)
             return Faces(zone, Rings.of_table(rows[:, :size]), rows[:, size:].copy())
         if size not in _FIXED_FACES:
             starts = _scan.record_starts(words, np.arange(MAX_CORNERS + 1) + 3)
             if len(starts) == zone.size + 1 and starts[-1] == len(words):
-                sizes = words[starts[:-1]]
-                rings = Rings(words[ranges(starts[:-1] + 1, sizes)], offsets(sizes, np.int64))
-                return Faces(zone, rings, words[starts[1:, None] - [2, 1]])
+                sizes, labels = words[starts[:-1]], _narrow(words)
+                rings = Rings(labels[ranges(starts[:-1] + 1, sizes)], offsets(sizes, np.int64))
+                return Faces(zone, rings, labels[starts[1:, None] - [2, 1]])
     raise section.damaged(f"announces {zone.size:,} faces, and they do not follow")
+
+
+def _narrow(labels: Longs) -> Ints:
+    """In half the memory. A label that does not fit becomes one that no zone has."""
+    return as_ints(labels.clip(-1, np.iinfo(np.int32).max, out=labels))
