@@ -50,15 +50,18 @@ def random_case(seed, cells=24):
 
 
 def random_matrix(seed, side=30):
-    """Rows scaled in zones or one by one, or with a penalty on some; and a right-hand side."""
+    """With rows scaled one by one, in zones or by a penalty, or with unknowns in two units; and a load."""
     rng, size = np.random.default_rng(seed), side * side
     A = convection_diffusion(side, wind=10 ** rng.uniform(-1, 4, 2))
     x = np.sin(np.arange(size) / rng.uniform(1, size)) + rng.choice([0, 10 ** rng.uniform(0, 5)])
     orders = rng.uniform(0, 15)
-    if seed % 3 == 0:
+    if seed % 4 == 0:
         A = sparse.diags(10 ** rng.uniform(-orders, orders, size)) @ A
-    elif seed % 3 == 1:
+    elif seed % 4 == 1:
         A = sparse.diags(10 ** rng.uniform(-orders, orders, 4).repeat(size // 4)) @ A
+    elif seed % 4 == 2:
+        units = 10 ** (min(orders, 10) * (np.arange(size) < size // 3))
+        A, x = A @ sparse.diags(units), x / units
     else:
         A = A + sparse.diags(10 ** (2 * orders) * (np.arange(size) < side))
     A = sparse.csr_matrix(A * 10 ** rng.uniform(-20, 20))

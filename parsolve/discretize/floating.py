@@ -39,7 +39,8 @@ MAX_CORRECTIONS = 40
 SLOW = 0.9  # a correction that leaves more than this share of the error is the last
 # Of the data's size: the imbalance that is worth a mention, and the most that is put down to the discretisation.
 IMBALANCE, MOST_IMBALANCE = 1e-4, 0.02
-HUGE = 2.0**100
+HUGE = 2.0**100  # a factor beside which the data are lost to rounding
+MOST_STATE = 1e300
 
 
 def _diffusion_rates(problem: TransportProblem) -> tuple[float, float]:
@@ -68,6 +69,9 @@ class FloatingSystem(Discretisation):
         self._shape, self.one, self.data = one.shape, one.ravel(), inner.rhs.array_r.copy()
         # About the size of a state whose load is as large as the data.
         self._reach = largest(inner.rhs) / self.inertia / volume(problem.mesh) or 1.0
+        if not HUGE * self._reach < MOST_STATE:
+            inner.destroy()
+            raise InputError("the sources and fluxes are too large for double precision; use larger units")
         self.unit = self.times_mass(self.one)  # the load of a source of 1
         self.shift = -self.mean(self.data)  # which is right unless the flow crosses the boundary
         self.refusal, self.size = refusal, self.mean(abs(self.data) * np.sign(self.one))
@@ -137,18 +141,10 @@ class FloatingSolver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
         """`b` is the system's right-hand side. It is left such that the system's residual is the problem's."""
-        system, solution, clock = (
-            self.system,
-            CompositeSolution([Outcome(self.krylov.name)]),
-            Stopwatch(self.system.comm),
-        )
-        r, change = b.duplicate(), b.duplicate()
-        try:
-            with clock("all"):
-                solution.failure = self._iterate(b, x, r, change, solution)
-        finally:
-            r.destroy()
-            change.destroy()
+        system, solution = self.system, CompositeSolution([Outcome(self.krylov.name)])
+        clock = Stopwatch(system.comm)
+        with scratch(b, 2) as (r, change), clock("all"):
+            solution.failure = self._iterate(b, x, r, change, solution)
         if not solution.failure:
             system.require_balance()
         solution.seconds, solution.more = clock.seconds["all"], {"source_shift": system.shift}
@@ -186,8 +182,7 @@ class FloatingSolver:
             elif ended:
                 break
             else:
-                with self.krylov.tolerances(rtol=max(GAIN, 0.5 * goal / solution.residual), atol=0):
-                    solution.add(self.linear.approximate(r, change))
+                solution.add(self.linear.approximate(r, change, max(GAIN, 0.5 * goal / solution.residual)))
             system.shift -= system.inertia * self._centre(change)
             x.axpy(1, change)
         return LIMIT_REACHED

@@ -103,11 +103,11 @@ class Estimator:
             found.destroy()
         return CLEARANCE / least if least > 0 else math.inf
 
-    def rounding(self, x: PETSc.Vec) -> float:
+    def rounding(self, x: PETSc.Vec, *, closely: bool) -> float:
         """The error that comes of rounding the matrix, which no iteration removes."""
         with scratch(x, 1) as (load,), np.errstate(over="ignore"):
             scatter = np.random.default_rng(self.gauge.comm.rank).uniform(-SCATTER, SCATTER, x.getLocalSize())
-            load.array[:] = (BIAS + scatter) * abs(x.array_r) * self.gauge.sizes
+            load.array[:] = (BIAS + scatter) * self.gauge.row_terms(x, closely=closely)
             return self.shown(load) * self.gain / LEAST_GAIN
 
     def correct(

@@ -66,7 +66,9 @@ class Refinement:
     @property
     def settled(self) -> bool:
         """Whether the error is small, or as small as rounding allows."""
-        return self.error <= TOLERANCE * self.span or self.error <= ROUNDING_REACH * self._rounding() < math.inf
+        if self.error <= max(TOLERANCE * self.span, UNDERFLOW):
+            return True
+        return self.error <= ROUNDING_REACH * self._rounding() < math.inf
 
     def _read(self, r: PETSc.Vec) -> None:
         self.shown, self.span = self.estimator.shown(r), self.target.span(self.x)
@@ -74,7 +76,9 @@ class Refinement:
 
     def _rounding(self) -> float:
         if self._floor is None:
-            self._floor = self.estimator.rounding(self.x)
+            self._floor = self.estimator.rounding(self.x, closely=False)
+            if ROUNDING_REACH * self._floor > TOLERANCE * self.span:
+                self._floor = self.estimator.rounding(self.x, closely=True)
         return self._floor
 
     def _imbalance(self) -> float:

@@ -1,15 +1,13 @@
 """Telling a singular matrix from an ill-conditioned one, and solving with it. Everything is collective."""
 
-from dataclasses import replace
-
 import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Graph
 from parsolve.core.errors import InputError
-from parsolve.core.petsc import create_matrix, largest_in_rows, local_rows
+from parsolve.core.petsc import largest_in_rows
 from parsolve.linear.direct import FALLBACK_PREFIX, direct_options
 from parsolve.linear.krylov import Krylov
+from parsolve.linear.shell import magnitudes
 from parsolve.linear.vectors import relative_residual
 
 FACTOR_ROUNDING = 2e-15  # the relative error in an entry that a factorisation may bring
@@ -26,7 +24,7 @@ def is_singular(A: PETSc.Mat, direct: Krylov | None = None) -> bool:
     Solves with A and its transpose bring out the nearest null vectors v and u. Relative changes in the entries
     of the size u'Av / |u|'|A||v| then suffice.
     """
-    sizes = _absolute(A)
+    sizes = magnitudes(A)
     (v, b), (c, u) = A.createVecs(), A.createVecs()
     krylov = direct or Krylov(A, FALLBACK_PREFIX, direct_options())
     _random_load(sizes, b)
@@ -51,7 +49,7 @@ def is_singular(A: PETSc.Mat, direct: Krylov | None = None) -> bool:
 def misses_random_load(krylov: Krylov, iterations: int) -> bool:
     """Whether its preconditioner fails on a random right-hand side, as any must if the matrix is singular."""
     A = krylov.matrix
-    sizes, (x, b) = _absolute(A), A.createVecs()
+    sizes, (x, b) = magnitudes(A), A.createVecs()
     _random_load(sizes, b)
     rtol = 1e-3 / b.getSize() ** 0.5  # one direction holds about 1 / sqrt(n) of a random vector
     ksp = PETSc.KSP().create(A.comm)
@@ -78,13 +76,6 @@ def regularised(A: PETSc.Mat) -> PETSc.Mat:
     near.assemble()
     shift.destroy()
     return near
-
-
-def _absolute(A: PETSc.Mat) -> PETSc.Mat:
-    rows = local_rows(A)
-    graph = Graph(*map(np.copy, rows.graph))
-    rows = replace(rows, graph=graph, values=abs(rows.values), ghost_values=abs(rows.ghost_values))
-    return create_matrix(A.comm.tompi4py(), rows)
 
 
 def _random_load(sizes: PETSc.Mat, b: PETSc.Vec) -> None:

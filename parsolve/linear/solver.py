@@ -79,14 +79,19 @@ class LinearSolver:
                 f"{self.krylov.name} iterates inside, which {method} does not allow for; use -ksp_type fgmres"
             )
 
-    def approximate(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        """Solve from zero to the tolerance on the residual alone, for a step of an outer iteration."""
-        return self._attempts(lambda: Solution([self._iterate(b, x)]))
+    def approximate(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float | None = None) -> Solution:
+        """Solve from zero to a tolerance on the residual alone, for a step of an outer iteration."""
+
+        def attempt() -> Solution:
+            with self.krylov.tolerances(**({} if rtol is None else {"rtol": rtol, "atol": 0})):
+                return Solution([self._iterate(b, x)])
+
+        return self._attempts(attempt)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
         """Solve from zero, and estimate the error."""
         rtol, atol, _, _ = self.krylov.ksp.getTolerances()
-        target, goal = Target(self.gauge, b), max(rtol * norm(b), atol)
+        target, goal = Target(self.gauge, b), max(rtol * norm(b), atol, UNDERFLOW)
         with scratch(b, 1) as (r,):
             return self._attempts(lambda: self._settle(self._iterate(b, x, r), r, x, target, goal))
 

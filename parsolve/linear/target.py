@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats, Mask
 from parsolve.core.petsc import largest_in_rows
 from parsolve.linear.accuracy import BALANCE, TOLERANCE, Accuracy
-from parsolve.linear.shell import matrix_free
+from parsolve.linear.shell import magnitudes, matrix_free
 from parsolve.linear.vectors import EPSILON, UNDERFLOW, largest, norm, scratch
 
 FLAT = 1e-2  # a range below this share of the size may be nothing but the error in a constant
@@ -89,10 +89,26 @@ class Gauge:
             np.divide(r.array_r, self._masses, out=quotients.array)
             return largest(quotients)
 
+    def row_terms(self, x: PETSc.Vec, *, closely: bool = False) -> Floats:
+        """About the largest term in each row of A x.
+
+        The quick way takes neighbouring unknowns to be of one size, which they are not if their units differ.
+        """
+        with np.errstate(over="ignore"):
+            quick = abs(x.array_r) * self.sizes
+        if not closely or matrix_free(self.matrix):
+            return quick
+        entries = magnitudes(self.matrix)
+        with scratch(x, 2) as (values, sums):
+            values.array[:] = abs(x.array_r)
+            entries.mult(values, sums)
+            entries.destroy()
+            return np.minimum(quick, sums.array_r)
+
     def terms(self, x: PETSc.Vec) -> float:
         """About the norm that A x would have if nothing cancelled in it."""
-        with scratch(x, 1) as (products,), np.errstate(over="ignore"):
-            np.multiply(x.array_r, self.sizes, out=products.array)
+        with scratch(x, 1) as (products,):
+            products.array[:] = self.row_terms(x)
             return norm(products)
 
     def has_constant_solution(self, b: PETSc.Vec) -> bool:

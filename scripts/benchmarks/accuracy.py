@@ -33,7 +33,7 @@ CASES = {
     "spectral-glazing": [],
 }
 # The Laplacian, less so much of the identity that multigrid fails: the points along each side, and that shift.
-WAVES = [((200, 200), 0.5), ((400, 400), 0.1), ((400, 400), 1.3), ((24, 24, 24), 2.0), ((40, 40, 40), 1.0)]
+WAVES = [((150, 150), 0.02), ((300, 300), 0.01), ((300, 300), 0.1), ((24, 24, 24), 0.3), ((40, 40, 40), 0.3)]
 
 
 def estimate_row(name: str) -> tuple[object, ...]:
@@ -55,7 +55,7 @@ def estimate_row(name: str) -> tuple[object, ...]:
 
 
 def fallback_row(sides: tuple[int, ...], shift: float) -> tuple[object, ...]:
-    lines = [sparse.diags([-1.05, 2, -0.95], [-1, 0, 1], (side, side)) for side in sides]
+    lines = [sparse.diags([-1.01, 2, -0.99], [-1, 0, 1], (side, side)) for side in sides]
     rows = sparse.csr_matrix(reduce(sparse.kronsum, lines) - shift * sparse.eye(np.prod(sides)))
     A = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
     x, b = A.createVecs()

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 from commands import assert_refused, run, run_all
-from support import convection_diffusion, on_ranks, petsc_matrix
+from support import box_case, convection_diffusion, on_ranks, petsc_matrix
 
+import parsolve
+from parsolve.core.errors import BreakdownError
 from parsolve.core.progress import Progress
 from parsolve.linear import direct, patience, solver
+from parsolve.linear.krylov import Krylov
 from parsolve.linear.options import overridden
 
 COMMANDS = {
@@ -95,3 +98,19 @@ def test_a_slow_solve_is_given_up_once_it_has_cost_a_direct_one():
     assert stops_at(0.95, direct.Analysis(flops, 1, 2)) == patience.OVERHEAD + 31
     assert stops_at(0.85, direct.Analysis(flops, 1, 2)) is None  # nearly there
     assert stops_at(0.95, direct.Analysis(flops, 3, 2)) is None  # the factors would not fit
+
+
+@pytest.mark.parametrize("changes", [{}, {"bounded": True}, {"boundary": {"left": {"flux": -1}, "right": {"flux": 1}}}])
+@pytest.mark.parametrize("time", [{}, {"time": {"end": 1e9, "step": 1e9, "theta": 1}}])
+def test_every_kind_of_problem_survives_a_fallback(monkeypatch, changes, time):
+    def set_up(krylov):
+        if krylov.name == "flowmg":
+            raise BreakdownError("it was told to")
+        usual(krylov)
+
+    usual = Krylov.set_up
+    monkeypatch.setattr(Krylov, "set_up", set_up)
+    case = box_case([6, 6], diffusivity=1, exact="x - 0.5", **changes) | time | {"solver": {}}
+    report = parsolve.solve(case).report
+    assert report["converged"] and report["transport"]["fallback"][0]["reason"] == "it was told to"
+    assert report["transport"]["error"]["max"] < 1e-5
