@@ -49,7 +49,7 @@ def find_facets(points: Floats, blocks: list[Block], tagged: Tagged, notes: list
     seconds = np.flatnonzero(~alone)
     alone[first[seconds]] = False
     if len(folded := seconds[sense[seconds] == sense[first[seconds]]]) or alone.sum() + 2 * len(seconds) != count:
-        at = place(folded[0] if len(folded) else np.bincount(first[seconds]).argmax())
+        at = place(int(folded[0] if len(folded) else np.bincount(first[seconds]).argmax()))
         raise InputError(f"cells overlap at {at}: one is inverted, or three share a face; mesh that region again")
 
     faces, boundary = first[count:], tagged.boundary

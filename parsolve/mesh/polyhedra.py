@@ -80,6 +80,30 @@ def add_polyhedra(mesh: RawMesh, faces: Rings, sides: Sides, facets: Longs | Non
     return Parts(elements, numbers[starts[parents]]), tiling.add(mesh, facets)
 
 
+class Outline(NamedTuple):
+    """Faces, each with the number of its element: a solid that it bounds, or else a facet that it is."""
+
+    faces: Rings
+    parents: Longs
+    is_solid: bool
+
+
+def outlines(kind: CellKind, nodes: Longs, parents: Longs) -> list[Outline]:
+    """Of ordinary cells or facets."""
+    faces = kind.faces if kind.dimension == 3 else [tuple(range(kind.size))]
+    return [Outline(Rings.of_table(nodes[:, face]), parents, kind.dimension == 3) for face in faces]
+
+
+def add_outlined(mesh: RawMesh, given: list[Outline]) -> Parts:
+    """Add solids and facets. Ordinary ones beside a polyhedron belong among them, so that their faces split alike."""
+    parents = np.concatenate([outline.parents for outline in given])
+    is_side = np.repeat([outline.is_solid for outline in given], [len(outline.parents) for outline in given])
+    sides, facets = np.flatnonzero(is_side), np.flatnonzero(~is_side)
+    faces = Rings.joined([outline.faces for outline in given])
+    cells, tiles = add_polyhedra(mesh, faces, Sides(parents[sides], sides), facets)
+    return Parts.joined([cells, Parts(tiles.elements, parents[facets[tiles.parents]])])
+
+
 def _ordinary(mesh: RawMesh, tiling: Tiling, cells: Rings, hashes: Longs) -> Iterator[tuple[CellKind, Longs, Longs]]:
     """Each kind with its cells that are not twisted, and their nodes. `cells` lists faces, and `hashes` names them."""
     counts, sizes = cells.sizes, (tiling.sizes * tiling.whole)[cells.nodes]

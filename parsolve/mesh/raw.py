@@ -37,6 +37,7 @@ class RawMesh:
     empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
     strict: bool = False  # whether its groups of facets are meant as boundaries, and cannot be beams or shells
+    cure_if_empty: str = "export the domain, and not only its points or edges"
 
     def add(self, kind: CellKind, nodes: NDArray[Any]) -> Longs:
         """Add elements, of which only the corners are kept. Returns their numbers."""

@@ -24,7 +24,7 @@ MAX_COORDINATE = 1e50  # so that products of volumes stay finite
 def repair(raw: RawMesh) -> Mesh:
     """Keep the cells of the highest dimension and their points, orient them, and find the boundaries and regions."""
     if (dimension := raw.dimension) < 2:
-        raise InputError("it has no cells in 2 or 3 dimensions; in Gmsh, put the domain in a physical group too")
+        raise InputError(f"it has no cells in 2 or 3 dimensions; {raw.cure_if_empty}")
     raw.check()
     dimensions = raw.dimensions()
     blocks, cell_of = _merge(raw)

@@ -22,8 +22,11 @@ from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.raw import Group, RawMesh
 from parsolve.mesh.repair import repair
 
-_VTK_SUFFIXES = (".vtk", ".vtm", ".vtmb", ".vtpd", ".vtpc", ".vthb", ".htg", ".pvd", ".series", ".vtkhdf", ".hdf")
-_VTK_SUFFIXES += tuple(f".{parallel}vt{letter}" for parallel in ("", "p") for letter in "iprsu")
+_VTK_SUFFIXES = (
+    *(f".{parallel}vt{letter}" for parallel in ("", "p") for letter in "iprsu"),
+    *(".vtk", ".vtm", ".vtmb", ".vtpd", ".vtpc", ".vthb", ".htg", ".pvd", ".series", ".vtkhdf", ".hdf"),
+)
+_PLOT3D_SUFFIXES = (".xyz", ".xy", ".x", ".p3d", ".p2d", ".p3dfmt", ".p2dfmt", ".plot3d", ".grd", ".fmt", ".ufmt")
 # Each format's suffixes, and how a file starts that has another.
 _FORMATS = {
     "gmsh": ((".msh", ".msh2", ".msh4", ".gmsh"), rb"\s*\$MeshFormat"),
@@ -34,7 +37,7 @@ _FORMATS = {
     "nastran": ((".bdf", ".nas", ".fem", ".nastran", ".blk"), rb"(?:.*\n)*?(?:BEGIN +BULK|GRID(?:\*|,| {4}) *\d)"),
     "med": ((".med", ".rmed", ".mmed"), rb"(?!)"),
     "unv": ((".unv", ".uff"), rb"\s*-1[ \r]*\n +\d{2,4}[ \r]*\n"),
-    "plot3d": ((".xyz", ".xy", ".x", ".p3d", ".p2d", ".p3dfmt", ".p2dfmt", ".plot3d", ".grd"), rb"(?!)"),
+    "plot3d": (_PLOT3D_SUFFIXES, rb"(?!)"),
     "medit": ((".mesh",), rb"\s*MeshVersionFormatted"),
     "abaqus": ((".inp",), rb"(?!)"),
     "fluent": ((".cas", ".cas.h5", ".msh.h5"), rb"\s*\("),
@@ -86,7 +89,7 @@ def files_behind(path: Path, *, tags: str | None = None) -> list[Path]:
             from parsolve.mesh.formats.abaqus_cards import cards
 
             cards(data, path, files)
-        elif _format(path) == "nastran":
+        elif _format(path) == "nastran" or path.suffix.lower() == ".dat":
             from parsolve.mesh.formats.nastran_entries import with_includes
 
             with_includes(read_bytes(path), path, files)
@@ -106,6 +109,8 @@ def _format(path: Path, data: bytes = b"") -> str | None:
     suffix = re.sub(r"(-s\d+|\.\d+\.\d+)$", "", suffix)  # as Exodus numbers its steps and its pieces
     if suffix.endswith(".g") and re.match(rb"[\s\d,]{3}|[^\0]?\0\0", data):  # Exodus and Plot3D share it
         return "plot3d"
+    if suffix.endswith(".dat") and re.search(rb"(?i)\nGRID[*, \t]", data):  # as Tecplot and Nastran do this
+        return "nastran"
     by_suffix = (name for name, (suffixes, _) in _FORMATS.items() if suffix.endswith(suffixes))
     by_start = (name for name, (_, start) in _FORMATS.items() if re.match(start, data[:4096]))
     return next(by_start, None) or next(by_suffix, None)

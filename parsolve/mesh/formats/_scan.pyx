@@ -141,7 +141,7 @@ def nastran_entries(bytes data):
         if name and line[0] != b"+" and line[0] != b"*":
             rows[found, 0], rows[found, 1], rows[found, 2] = name, count, line - text
             found += 1
-        elif not found or (name and mark and name != mark):
+        elif not found or (name and mark and name != mark and name != mark >> 8):  # a mark's first letter is free
             return values_array[:0], rows_array[:0], line - text
         while (count - rows[found - 1, 1]) % across:  # a short line, or half of a pair of large ones
             values[count] = NAN

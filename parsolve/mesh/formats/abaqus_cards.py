@@ -12,8 +12,8 @@ from parsolve.mesh.formats.text import Lines, scan
 MAX_INCLUDES = 1000
 _KEYWORD = re.compile(rb"\n[ \t]*\*([A-Za-z](?:[^\n]*,[ \t\r]*\n(?=[ \t]*[A-Za-z][^\n]*=))*[^\n]*)")
 _INCLUDE = re.compile(rb'(?i)\n[ \t]*\*include[ \t]*,[ \t]*input[ \t]*=[ \t]*"?([^"\r\n]*)[^\n]*')
-_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "imperfection")
-_GENERATORS += ("symmetric model generation", "parameter shape variation")
+_GENERATORS = {"ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "imperfection"}
+_GENERATORS |= {"symmetric model generation", "parameter shape variation"}
 
 
 class Card(NamedTuple):

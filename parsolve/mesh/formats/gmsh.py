@@ -56,6 +56,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
         runs = (run for section in file.each("Elements") for run in _elements_2(section))
     numbering = Numbering(np.concatenate([np.empty(0, np.int64), *(labels for labels, _ in nodes)]))
     mesh = RawMesh(np.concatenate([np.empty((0, 3)), *(points for _, points in nodes)]), strict=True)
+    mesh.cure_if_empty = "in Gmsh, put the domain in a physical group too"
     numbering.check_repeats(mesh.points)
     listed = re.findall(rb'(?m)^\s*(\d)\s+(-?\d{1,18})\s+"(.*)"', file.text("PhysicalNames"))
     names = {(int(dimension), abs(int(tag))): decode(name) for dimension, tag, name in listed}

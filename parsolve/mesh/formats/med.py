@@ -20,7 +20,7 @@ from parsolve.mesh.formats.hdf import read_dataset
 from parsolve.mesh.formats.tags import add_tag_groups
 from parsolve.mesh.formats.text import integers, one_piece, truncated
 from parsolve.mesh.polygons import Parts, Rings, add_polygons
-from parsolve.mesh.polyhedra import Sides, add_polyhedra
+from parsolve.mesh.polyhedra import Outline, add_outlined, outlines
 from parsolve.mesh.raw import Group, RawMesh, flat_rows
 
 # Each type ends in its number of nodes, and lists its corners first.
@@ -54,8 +54,9 @@ def read_med(data: bytes, path: Path) -> RawMesh:
         tables = {key: table for key, table in tables.items() if not key.endswith(_POINT)}
         if "FAM" in body["NOE"]:
             mesh.fields["point_tags"] = integers(read_dataset(body["NOE/FAM"]))
-        for field, where, values in _fields(file, mesh, "NOE"):
+        for field, where, values in _fields(file, "NOE"):
             mesh.fields[field] = _spread(values, where, len(mesh.points))
+        mesh.series = {field for field, steps in file.get("CHA", {}).items() if len(steps) > 1}
         mesh.check()
         families = file.get(f"FAS/{name}", head.get("FAS", {}))
         if "point_tags" in mesh.fields:  # before cells are split, which adds points
@@ -65,7 +66,7 @@ def read_med(data: bytes, path: Path) -> RawMesh:
             if "FAM" in tables[key]:
                 mesh.add_values("cell_tags", elements, tags := integers(read_dataset(tables[key]["FAM"]))[parents])
                 mesh.groups += _groups(families.get("ELEME", {}), elements, tags)
-            for field, where, values in _fields(file, mesh, key):
+            for field, where, values in _fields(file, key):
                 mesh.add_values(field, elements, _spread(values, where, int(parents.max(initial=-1)) + 1)[parents])
     if not mesh.groups:
         add_tag_groups(mesh)
@@ -118,40 +119,33 @@ def _lists(table: Any, index: str) -> Rings:
 
 
 def _add_by_faces(mesh: RawMesh, tables: dict[str, Any]) -> dict[str, Parts]:
-    """Beside a polyhedron, every cell and facet goes by its faces, so that a face is split alike for all."""
-    added, faces, owners, solid, spans, first = {}, [], [], [], {}, 0
+    """The tables of a mesh with polyhedra, which are added together."""
+    added, given, spans, first = {}, list[Outline](), {}, 0
     for key, table in tables.items():
         if key[4:] in _KINDS and _KINDS[key[4:]].dimension == 1:
             added[key] = _add_table(mesh, key[4:], table)
-            continue
-        for rings, cells, is_solid in _faces(key[4:], table):
-            faces.append(rings)
-            owners.append(first + cells)
-            solid.append(np.full(len(cells), is_solid))
-        spans[key] = first, (first := int(owners[-1].max(initial=first - 1)) + 1)
-    owner, is_side = np.concatenate(owners), np.concatenate(solid)
-    sides, facets = np.flatnonzero(is_side), np.flatnonzero(~is_side)
-    volumes, tiles = add_polyhedra(mesh, Rings.joined(faces), Sides(owner[sides], sides), facets)
-    elements, parents = Parts.joined([volumes, Parts(tiles.elements, owner[facets[tiles.parents]])])
+        else:
+            given += _outlines(key[4:], table, first)
+            spans[key] = first, (first := int(given[-1].parents.max(initial=first - 1)) + 1)
+    elements, parents = add_outlined(mesh, given)
     for key, (start, end) in spans.items():
         own = (parents >= start) & (parents < end)
         added[key] = Parts(elements[own], parents[own] - start)
     return added
 
 
-def _faces(code: str, table: Any) -> Iterator[tuple[Rings, Longs, bool]]:
-    """Faces, the element of each, and whether that is a solid."""
+def _outlines(code: str, table: Any, first: int) -> list[Outline]:
+    """Of a table's elements, which are numbered from `first`."""
     if code == _POLYGON:
-        yield (rings := _lists(table, "INN")), np.arange(len(rings.sizes)), False
-    elif code == _POLYHEDRON:  # the longer index divides the nodes into faces, and the other the faces into cells
-        cells, rings = sorted((_lists(table, index) for index in ("IFN", "INN")), key=lambda lists: len(lists.starts))
-        if cells.starts[0] != 0 or cells.starts[-1] != len(rings.sizes) or (cells.sizes <= 0).any():
+        polygons = _lists(table, "INN")
+        return [Outline(polygons, first + np.arange(len(polygons.sizes)), False)]
+    if code == _POLYHEDRON:  # the longer index divides the nodes into faces, and the other the faces into cells
+        cells, faces = sorted((_lists(table, index) for index in ("IFN", "INN")), key=lambda lists: len(lists.starts))
+        if cells.starts[0] != 0 or cells.starts[-1] != len(faces.sizes) or (cells.sizes <= 0).any():
             raise truncated("the index of its polyhedra does not fit their faces")
-        yield rings, cells.owners(), True
-    else:
-        kind, nodes = _nodes(code, table)
-        for face in kind.faces if kind.dimension == 3 else [tuple(range(kind.size))]:
-            yield Rings.of_table(nodes[:, face]), np.arange(len(nodes)), kind.dimension == 3
+        return [Outline(faces, first + cells.owners(), True)]
+    kind, nodes = _nodes(code, table)
+    return outlines(kind, nodes, first + np.arange(len(nodes)))
 
 
 def _groups(families: Any, items: Longs, numbers: Longs) -> list[Group]:
@@ -166,15 +160,13 @@ def _groups(families: Any, items: Longs, numbers: Longs) -> list[Group]:
     return groups
 
 
-def _fields(file: Any, mesh: RawMesh, support: str) -> Iterator[tuple[str, Longs | None, NDArray[Any]]]:
+def _fields(file: Any, support: str) -> Iterator[tuple[str, Longs | None, NDArray[Any]]]:
     """Each field's name, the items that it covers if not all, and their values, at the nodes or on one type of cell.
 
     A field with several steps has its last values, and each step has a name of its own too.
     """
     for name, field in file.get("CHA", {}).items():
         steps = sorted((step for step in field.values() if support in step), key=lambda step: step.attrs.get("NDT", 0))
-        if len(steps) > 1:
-            mesh.series.add(name)
         for number, step in enumerate(steps):
             for profile, stored in step[support].items():
                 if stored.attrs.get("NGA", 1) != 1:  # values at Gauss points

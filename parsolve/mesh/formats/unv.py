@@ -27,8 +27,15 @@ _NODE, _ELEMENT = 7, 8  # types of a group's members
 # The element types of each family, and by the number of nodes the kind and the corners. Mid-nodes lie between those.
 _BEAMS, _SURFACES, _AXISYMMETRIC, _SOLIDS = range(11, 33), range(41, 97), range(81, 86), (*range(101, 120), 312)
 _LINES = {2: ("line", (0, 1)), 3: ("line", (0, 2)), 4: ("line", (0, 3))}
-_FACES = {3: ("triangle", (0, 1, 2)), 6: ("triangle", (0, 2, 4)), 7: ("triangle", (0, 2, 4))}
-_FACES |= {4: ("quad", (0, 1, 2, 3)), 8: ("quad", (0, 2, 4, 6)), 9: ("quad", (0, 2, 4, 6)), 12: ("quad", (0, 3, 6, 9))}
+_FACES = {
+    3: ("triangle", (0, 1, 2)),
+    6: ("triangle", (0, 2, 4)),
+    7: ("triangle", (0, 2, 4)),
+    4: ("quad", (0, 1, 2, 3)),
+    8: ("quad", (0, 2, 4, 6)),
+    9: ("quad", (0, 2, 4, 6)),
+    12: ("quad", (0, 3, 6, 9)),
+}
 _VOLUMES = {
     4: ("tetra", (0, 1, 2, 3)),
     10: ("tetra", (0, 2, 4, 9)),

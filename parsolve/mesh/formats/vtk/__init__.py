@@ -22,10 +22,18 @@ def read_vtk(data: bytes, path: Path) -> RawMesh:
     return assembled(list(_data_sets(data, path, {path.resolve()})))
 
 
-def member_files(path: Path, depth: int = 0) -> list[Path]:
+def member_files(path: Path) -> list[Path]:
     """The files that hold the data of this one."""
-    if depth > MAX_DEPTH or not path.is_file():
-        return []
+    files, seen = [path], {path.resolve()}
+    for file in files:
+        for member in _named_in(file) if file.is_file() else ():
+            if member.resolve() not in seen:
+                seen.add(member.resolve())
+                files.append(member)
+    return files[1:]
+
+
+def _named_in(path: Path) -> list[Path]:
     with path.open("rb") as file:
         head = file.read(HEAD)
     if head.startswith(b"\x89HDF"):
@@ -36,8 +44,7 @@ def member_files(path: Path, depth: int = 0) -> list[Path]:
         members = _series(read_bytes(path))
     else:
         members = xml.members(XmlFile(read_bytes(path))) if xml.is_index(head) else []
-    files = {locate(path.parent / member.file) for member in members} - {path}
-    return [found for file in sorted(files) for found in (file, *member_files(file, depth + 1))]
+    return [locate(path.parent / member.file) for member in members]
 
 
 def _data_sets(data: bytes, path: Path, opened: set[Path], depth: int = 0) -> Iterator[DataSet]:

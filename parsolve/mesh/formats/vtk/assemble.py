@@ -6,14 +6,14 @@ import numpy as np
 
 from parsolve.core.arrays import Longs, Mask, offsets, ranges
 from parsolve.core.errors import InputError
-from parsolve.mesh.cells import KINDS, LINE, TRIANGLE, VTK_TYPES, CellKind, Nodes
+from parsolve.mesh.cells import KINDS, LINE, TRIANGLE, VTK_TYPES, CellKind
 from parsolve.mesh.formats.tags import add_tag_groups
 from parsolve.mesh.formats.text import gather, truncated
 from parsolve.mesh.formats.vtk.dataset import EMPTY, POLYGON, POLYHEDRON, POLYLINE, STRIP, Arrays, DataSet, Polyhedra
 from parsolve.mesh.merge import coincident
 from parsolve.mesh.mesh import Block
 from parsolve.mesh.polygons import Parts, Rings, add_polygons
-from parsolve.mesh.polyhedra import Sides, add_polyhedra
+from parsolve.mesh.polyhedra import Outline, add_outlined, outlines
 from parsolve.mesh.raw import Group, RawMesh
 
 # Linear, quadratic, Lagrange and Bézier cells. All list their corners first.
@@ -56,7 +56,19 @@ def assembled(data_sets: list[DataSet]) -> RawMesh:
         owners = np.repeat(np.arange(len(parts)), [len(part.types) for part in parts])
         blocks = zip(parts, added.grouped(owners, len(parts)), strict=True)
         mesh.groups += [Group(part.name, None, own.elements) for part, own in blocks if part.name]
+        _note_loose(mesh)
     return mesh
+
+
+def _note_loose(mesh: RawMesh) -> None:
+    """Warn of a block of facets that does not lie on the cells' nodes, or lies on a wall with two in each place."""
+    used, top = np.zeros(len(mesh.points), bool), mesh.dimension
+    for kind, cells in mesh.blocks:
+        used[cells] |= kind.dimension == top
+    each = [(kind.dimension == top - 1) & ~used[cells].all(axis=1) for kind, cells in mesh.blocks]
+    loose = np.concatenate([np.empty(0, bool), *each])
+    if names := [name for name, _, members in mesh.groups if loose[members].any()]:
+        mesh.notes.append(f"the block '{names[0]}' has facets that match no one face of a cell, and they are left out")
 
 
 def _types_in(data_set: DataSet) -> list[int]:
@@ -88,13 +100,13 @@ def _drop_blanked(data_set: DataSet) -> int:
 def _fused(parts: list[DataSet]) -> DataSet:
     """One data set, in which the parts share the nodes where they meet."""
     whole = _concatenated(parts)
-    outline = [block for block, _ in _simple_cells(whole)]
-    outline += [Block(LINE, np.column_stack([faces.nodes, faces.following()])) for faces, _ in _faces(whole)]
+    blocks = [block for block, _ in _simple_cells(whole)]  # the edges say how far a node may move
+    blocks += [Block(LINE, np.column_stack([faces.nodes, faces.following()])) for faces, *_ in _outlines(whole)]
     pieces = np.repeat(np.arange(len(parts)), [len(part.points) for part in parts])
     top = _dimension(parts[0])
     on_rim = np.array([_dimension(part) < top for part in parts])[pieces]
     pieces[on_rim] = len(parts) + np.arange(on_rim.sum())  # a boundary may repeat a node that the cells share
-    number = coincident(whole.points, [block for block in outline if len(block.cells)], pieces=pieces)
+    number = coincident(whole.points, [block for block in blocks if len(block.cells)], pieces=pieces)
     whole.cells = Rings(number[whole.cells.nodes], whole.cells.starts)
     if whole.polyhedra:
         faces, cells = whole.polyhedra
@@ -142,28 +154,24 @@ def _joined_arrays(parts: list[Arrays], counts: list[int]) -> Arrays:
 
 
 def _add_cells(mesh: RawMesh, data_set: DataSet) -> Parts:
-    """Beside a polyhedron, every cell and facet goes by its faces, so that a face is split alike for all."""
+    """Returns the elements, each with its cell in the data set."""
     types, sizes = data_set.types, data_set.cells.sizes
-    by_faces = np.isin(types, [POLYHEDRON, *_PRISMS]).any()
     types[(types == POLYGON) & (sizes == 3)] = VTK_TYPES["triangle"]
     if _dimension(data_set) == 3:
         types[(types == POLYGON) & (sizes == 4)] = VTK_TYPES["quad"]
-    parts, rings = [], list(_faces(data_set))
+    parts, others = [], list(_outlines(data_set))
+    has_polyhedra = any(outline.is_solid for outline in others)
     for (kind, nodes), parents in _simple_cells(data_set):
-        if by_faces and kind.dimension > 1:
-            rings += _table_faces(nodes, kind.faces if kind.dimension == 3 else (tuple(range(kind.size)),), parents)
+        if has_polyhedra and kind.dimension > 1:
+            others += outlines(kind, nodes, parents)
         else:
             parts.append(Parts(mesh.add(kind, nodes), parents))
-    if rings:
-        faces, parents = Rings.joined([own for own, _ in rings]), np.concatenate([own for _, own in rings])
-        if by_faces:
-            is_side = np.isin(types, [number for number, dimension in _DIMENSIONS.items() if dimension == 3])[parents]
-            sides, facets = np.flatnonzero(is_side), np.flatnonzero(~is_side)
-            cells, tiles = add_polyhedra(mesh, faces, Sides(parents[sides], sides), facets)
-            parts += [cells, Parts(tiles.elements, parents[facets[tiles.parents]])]
-        else:
-            tiles = add_polygons(mesh, faces)
-            parts.append(Parts(tiles.elements, parents[tiles.parents]))
+    if has_polyhedra:
+        parts.append(add_outlined(mesh, others))
+    elif others:
+        ((polygons, parents, _),) = others
+        tiles = add_polygons(mesh, polygons)
+        parts.append(Parts(tiles.elements, parents[tiles.parents]))
     return Parts.joined(parts)
 
 
@@ -192,20 +200,17 @@ def _links(cells: Rings, chosen: Mask, kind: CellKind) -> tuple[Block, Longs]:
     return Block(kind, nodes[proper]), np.repeat(np.flatnonzero(chosen), counts)[proper]
 
 
-def _faces(data_set: DataSet) -> Iterator[tuple[Rings, Longs]]:
-    """The polygons, and the faces of the other cells that are not simple, each with the number of its cell."""
+def _outlines(data_set: DataSet) -> Iterator[Outline]:
+    """Of the polygons, and of the solids that are not simple."""
     types = data_set.types
     if len(polygons := np.flatnonzero(types == POLYGON)):
-        yield data_set.cells.take(polygons), polygons
+        yield Outline(data_set.cells.take(polygons), polygons, False)
     if data_set.polyhedra and len(polyhedra := np.flatnonzero(types == POLYHEDRON)):
         sides = data_set.polyhedra.cells.take(polyhedra)
-        yield data_set.polyhedra.faces.take(sides.nodes), polyhedra[sides.owners()]
+        yield Outline(data_set.polyhedra.faces.take(sides.nodes), polyhedra[sides.owners()], True)
     for number, n in _PRISMS.items():
         if (chosen := types == number).any():
+            nodes = _first_nodes(data_set.cells, chosen, 2 * n, "prism")
             walls = [(k, (k + 1) % n, (k + 1) % n + n, k + n) for k in range(n)]
-            faces = (tuple(reversed(range(n))), tuple(range(n, 2 * n)), *walls)
-            yield from _table_faces(_first_nodes(data_set.cells, chosen, 2 * n, "prism"), faces, np.flatnonzero(chosen))
-
-
-def _table_faces(nodes: Longs, faces: tuple[Nodes, ...], parents: Longs) -> list[tuple[Rings, Longs]]:
-    return [(Rings.of_table(nodes[:, face]), parents) for face in faces]
+            for face in (tuple(reversed(range(n))), tuple(range(n, 2 * n)), *walls):
+                yield Outline(Rings.of_table(nodes[:, face]), np.flatnonzero(chosen), True)

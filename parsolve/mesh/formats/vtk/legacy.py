@@ -119,8 +119,9 @@ class _Sections:
         if keyword in _WIDTHS:
             return {name: file.array(file.word(), count, _WIDTHS[keyword])}
         if keyword == "SCALARS":
-            type_name, width = file.word(), int(file.line() or 1)
-            if file.takes("LOOKUP_TABLE"):
+            type_name, rest = file.word(), file.line().split()
+            width = int(rest[0]) if rest and rest[0].isdecimal() else 1
+            if len(rest) < 2 and file.takes("LOOKUP_TABLE"):
                 file.line()
             return {name: file.array(type_name, count, width, line_ended=True)}
         size = file.count()
