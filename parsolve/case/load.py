@@ -7,6 +7,7 @@ import tomllib
 import types
 import typing
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from parsolve.core.errors import InputError, spelling, unknown
 from parsolve.core.files import locate
 
 DEFAULT_CASE = "naca0012"
+_fields = cache(msgspec.structs.fields)  # each call evaluates the annotations anew
 _CASES = Path(__file__).parent / "builtin"
 _PATH_KEYS = (("output", "file"), *(("output", key) for key in ("plot", "surface", "surface_plot")))
 _PATH_KEYS += tuple(("output", key) for key in ("series", "history", "checkpoint"))
@@ -177,7 +179,7 @@ def _respelt(value: Any, kind: Any, key: str = "") -> Any:
     if typing.get_origin(kind) is dict:
         return {name: _respelt(item, typing.get_args(kind)[1]) for name, item in value.items()}
     section = next((o for o in options if type(o) is type(Section)), None)
-    kinds = {field.name: field.type for field in msgspec.structs.fields(section)} if section else {}
+    kinds = {field.name: field.type for field in _fields(section)} if section else {}
     result: dict[str, Any] = {}
     for name, item in value.items():
         known = spelling(name, kinds) or name
@@ -193,7 +195,7 @@ def _convert(value: Any, kind: Any, key: str) -> Any:
     if isinstance(value, dict) and typing.get_origin(kind) is dict:
         return {name: _convert(item, typing.get_args(kind)[1], prefix + name) for name, item in value.items()}
     if isinstance(value, dict) and section:
-        fields = {f.name: f for f in msgspec.structs.fields(section) if not f.encode_name.startswith("_")}
+        fields = {f.name: f for f in _fields(section) if not f.encode_name.startswith("_")}
         for name in value:
             if name not in fields:
                 raise InputError(f"{key}: " * bool(key) + unknown("key", name, fields))
@@ -219,7 +221,7 @@ def _convert(value: Any, kind: Any, key: str) -> Any:
 
 def _expressions(section: Section | None, key: str) -> Iterator[tuple[str, Value]]:
     """Each number or expression in a section, with its key."""
-    for field in msgspec.structs.fields(section) if section else ():
+    for field in _fields(type(section)) if section else ():
         value, name = getattr(section, field.name), f"{key}.{field.name}"
         if isinstance(value, Section):
             yield from _expressions(value, name)
