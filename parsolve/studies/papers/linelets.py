@@ -56,7 +56,7 @@ def _viscous(body: str, reynolds: float) -> tuple[str, ...]:
 
 
 AEROFOIL = ("naca0012", "mesh.refine=0", "flow.angle=0", *_viscous("airfoil", 500))
-_PLATE_BOX = "mesh.box={cells = [120, 80], lower = [-0.25, 0], upper = [1, 0.5], cell = 'quad', grading = [1, 2000]}"
+_PLATE_BOX = "mesh.box={cells = [120, 80], lower = [-0.25, 0], upper = [1, 0.5], cell = 'quad', grading = [1, 100]}"
 PLATE = ("blasius", "parameters.reynolds=500", "parameters.prandtl=1", _PLATE_BOX, CLOSED)
 GMRES_10 = {"ksp_gmres_restart": 10, "ksp_rtol": 1e-12}
 LIMIT = 5000  # iterations
@@ -279,9 +279,10 @@ def cosines(quick: bool) -> Iterator[Table]:
 
 def compositions(quick: bool) -> Iterator[Table]:
     plate = (
-        f"Steady, where the thesis steps in time. Péclet number 500, GMRES(70) to 1e-10. {WIND} The gains differ by "
-        "being larger: here every line of the grid follows the wind or the wall's normal, and there 63% of the cells "
-        "are triangles."
+        f"Steady, where the thesis steps in time. Péclet number 500, GMRES(70) to 1e-10. {WIND} Its cells grow "
+        "100-fold from the wall. The thesis does not state its own stretching, and the gains depend on it: with "
+        "2,000-fold growth the best is 30. Here the streamline sweep gains more than in the thesis, and so do the "
+        "compositions that contain it."
     )
     claims: Rows = [
         ["every method beats Jacobi"],
@@ -312,7 +313,7 @@ def compositions(quick: bool) -> Iterator[Table]:
         for row, holds in zip(claims, verdicts, strict=True):
             row.append(Claim(holds))
     note = (
-        "The aerofoil differs: on this mesh the anisotropy linelets alone gain nothing over Jacobi, so adding them to "
-        "the sweep, or giving them its nodes, only dilutes it."
+        "The last claim differs: on these meshes the anisotropy linelets alone gain little or nothing over Jacobi, so "
+        "adding them to the sweep, or giving them its nodes, only dilutes it."
     )
     yield Table("Section 5.3: conclusions on the compositions", ["claim", "plate", "aerofoil"], claims, note)

@@ -21,7 +21,7 @@ from parsolve.driver.problem import Problem
 from parsolve.linear.krylov import Krylov
 from parsolve.linear.options import overridden
 from parsolve.linear.vectors import relative_residual
-from parsolve.studies.papers.schwarz_figures import BOUNDS, COUNTS, MESHES, PAIRS, Bounds, Counts
+from parsolve.studies.papers.schwarz_figures import BOUNDS, COUNTS, MESHES, PAIRS, Counts, SpectralBounds
 from parsolve.studies.tables import Entry, Table
 
 CITATION = (
@@ -108,7 +108,7 @@ def lower_bound(system: Discretisation, method: str, coarsening: int) -> float:
     return float(least)
 
 
-def _column(table: Bounds | Counts, cells: int, measure: Callable[[Discretisation, str, int], Any]) -> Column:
+def _column(table: SpectralBounds | Counts, cells: int, measure: Callable[[Discretisation, str, int], Any]) -> Column:
     rows = [(method, coarse) for method in table.methods for coarse in _coarse_meshes(method) if coarse < cells]
     with system_of(table.case, table.diffusivity, table.penalty, cells, MPI.COMM_SELF) as system:
         return {(method, coarse): measure(system, method, cells // coarse) for method, coarse in rows}
@@ -118,7 +118,7 @@ def _coarse_meshes(method: str) -> list[int]:
     return [1] if method == "none" else [cells // 2 for cells in MESHES]
 
 
-def _table(table: Bounds | Counts, columns: Mapping[int, Column]) -> Table:
+def _table(table: SpectralBounds | Counts, columns: Mapping[int, Column]) -> Table:
     rows: list[list[Entry | str]] = []
     for method in table.methods:
         for coarse in (coarse for coarse in _coarse_meshes(method) if coarse < max(columns)):
@@ -134,7 +134,10 @@ def _table(table: Bounds | Counts, columns: Mapping[int, Column]) -> Table:
 
 def tables(comm: MPI.Comm, *, quick: bool) -> Iterator[Table]:
     meshes = MESHES[:QUICK_MESHES] if quick else MESHES
-    groups: list[tuple[Sequence[Bounds | Counts], Callable[..., Any]]] = [(BOUNDS, lower_bound), (COUNTS, iterations)]
+    groups: list[tuple[Sequence[SpectralBounds | Counts], Callable[..., Any]]] = [
+        (BOUNDS, lower_bound),
+        (COUNTS, iterations),
+    ]
     for group, measure in groups:
         jobs = [(number, cells) for cells in meshes for number in range(len(group))][comm.rank :: comm.size]
         done = dict(

@@ -10,7 +10,7 @@ PAIRS = [(coarse // 2, fine) for coarse in MESHES for fine in MESHES if coarse <
 
 
 @dataclass(frozen=True)
-class Bounds:
+class SpectralBounds:
     """A half of Table 1."""
 
     part: str
@@ -81,8 +81,12 @@ class Counts:
 
 
 BOUNDS = (
-    Bounds("a", "additive", 0.1, (0.077, -0.008, -0.047, -0.067, 0.101, 0.037, 0.005, 0.117, 0.050, 0.119), {4: 0.109}),
-    Bounds("b", "multiplicative", 1e-3, (0.225, -0.553, -1.484, -2.795, 0.114, -0.628, -1.554, 0.114, -0.570, 0.077)),
+    SpectralBounds(
+        "a", "additive", 0.1, (0.077, -0.008, -0.047, -0.067, 0.101, 0.037, 0.005, 0.117, 0.050, 0.119), {4: 0.109}
+    ),
+    SpectralBounds(
+        "b", "multiplicative", 1e-3, (0.225, -0.553, -1.484, -2.795, 0.114, -0.628, -1.554, 0.114, -0.570, 0.077)
+    ),
 )
 COUNTS = (
     Counts(
