@@ -11,10 +11,10 @@ from parsolve.mesh.mesh import Mesh
 
 GOAL = 1e-5  # of each field's range: the largest error of a converged flow
 LOOSENING = 1e3  # a tolerance above the default raises the goal to this many times itself
-USABLE = 1e-3  # an error up to which a flow that cannot be improved still counts, with a warning
+USABLE_ERROR = 1e-3  # an error up to which a flow that cannot be improved still counts, with a warning
 FLAT = 1e-4  # of a field's natural size: the least range that its error is measured against
 MARGIN = 0.3  # the residual is taken this much lower than the error asks, since the two need not fall together
-MOST_STALLS = 4  # in a row, after which an error above USABLE is taken to be there to stay
+MOST_STALLS = 4  # in a row, after which an error above USABLE_ERROR is taken to be there to stay
 CHECK_EVERY = 10  # time steps between estimates of the error, as long as those find nothing
 SETTLING = 10  # the factor by which the residual must fall while the forces keep still
 SMALL_PART, SMALL_FORCE = 1e-2, 1e-6  # of a solid's force, and of the largest solid's: the least that counts as a size
@@ -49,7 +49,7 @@ class Convergence:
             return False
         self.error, self.least, self.waited = self.estimate(), residual, 0
         self.stalls = self.stalls + 1 if stalled and self.error < 1 else 0
-        if self.error <= self.goal or (stalled and self.error <= USABLE):
+        if self.error <= self.goal or (stalled and self.error <= USABLE_ERROR):
             return True
         self.target = residual * MARGIN * self.goal / min(self.error, 1.0)
         return False
@@ -63,7 +63,7 @@ class Convergence:
         if self.error is None:
             return False
         self.error = self.estimate()
-        return self.error <= max(self.goal, USABLE)
+        return self.error <= max(self.goal, USABLE_ERROR)
 
 
 def have_settled(forces: Sequence[Floats], residuals: Sequence[float], tolerance: float) -> bool:

@@ -55,7 +55,7 @@ def _check_entries(boundaries: FlowBoundaries) -> None:
             )
 
 
-class Conditions:
+class GasConditions:
     """A wall passes only its pressure. Any other boundary has Roe's flux against an outer state, which takes from the
     node whatever the boundary leaves free. Construction and `set_time` are collective."""
 
@@ -144,7 +144,7 @@ class Conditions:
         return {name: total for name, total in zip(entries, totals, strict=True) if name in solids}
 
 
-def initial_state(boundaries: FlowBoundaries, conditions: Conditions) -> Floats:
+def initial_state(boundaries: FlowBoundaries, conditions: GasConditions) -> Floats:
     """At the local nodes: flow.initial, and the inflow for whatever that leaves out. Collective."""
     mesh, scope, given = boundaries.mesh, boundaries.scope, boundaries.section.initial
     state = np.tile(conditions.stream, (len(mesh.points), 1))
@@ -153,8 +153,9 @@ def initial_state(boundaries: FlowBoundaries, conditions: Conditions) -> Floats:
         if given and given.velocity is not None:
             wind = FormulaWind.parse(scope, given.velocity, "flow.initial.velocity", mesh.dimension)
             state[:, 1:-1] = wind.at_nodes(mesh)
-        for column, name in ((0, "density"), (-1, "pressure")):
-            if (value := getattr(given, name, None)) is not None:
+        scalars = ((0, "density", given.density), (-1, "pressure", given.pressure)) if given else ()
+        for column, name, value in scalars:
+            if value is not None:
                 expression = scope.parse(value, f"flow.initial.{name}")
                 state[:, column] = expression(mesh.points.T)
                 if len(bad := np.flatnonzero(state[:, column] <= 0)):

@@ -11,12 +11,12 @@ from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.core.petsc import stored_rows
 from parsolve.flow.euler import _edges, gas
-from parsolve.flow.euler.conditions import Conditions
+from parsolve.flow.euler.conditions import GasConditions
 from parsolve.flow.euler.dual import Dual
 from parsolve.mesh.mesh import Mesh
 
 
-class Table:
+class NodeTable:
     """A row for each local node, whose ghosts' rows can be brought up to date in one exchange."""
 
     def __init__(self, mesh: Mesh, width: int) -> None:
@@ -36,19 +36,19 @@ class Table:
             self.halo.destroy()
 
 
-class Equations:
+class GasEquations:
     """What flows out of each owned node's volume, times `scale`. Every method is collective.
 
     A state has a row for each local node.
     """
 
-    def __init__(self, dual: Dual, conditions: Conditions) -> None:
+    def __init__(self, dual: Dual, conditions: GasConditions) -> None:
         self.dual, self.conditions, mesh = dual, conditions, dual.mesh
         self.owned, self.width, self.nodes = mesh.owned, mesh.dimension + 2, mesh.comm.allreduce(mesh.owned)
         self.edges = _edges.Edges(
             dual.ends, dual.areas, mesh.points, dual.graph, dual.stencil(), conditions.has_curved_wall
         )
-        self.nodal, self.slopes = Table(mesh, self.width), Table(mesh, mesh.dimension * self.width + 1)
+        self.nodal, self.slopes = NodeTable(mesh, self.width), NodeTable(mesh, mesh.dimension * self.width + 1)
         self.balance = np.zeros_like(self.nodal.values)
         self.scale = np.ones((self.owned, self.width))
 
@@ -93,7 +93,7 @@ class Jacobian:
     the first-order scheme, which reaches one.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: GasEquations) -> None:
         self.equations, dual, conditions = equations, equations.dual, equations.conditions
         mesh, graph, width = dual.mesh, dual.graph, equations.width
         numbers = np.concatenate(

@@ -7,7 +7,7 @@ from parsolve.flow.convergence import FLAT, Pieces
 from parsolve.flow.euler import gas
 from parsolve.flow.euler.newton import Newton
 
-TOLERANCE = 0.1  # of the solve
+ESTIMATE_TOLERANCE = 0.1  # of the solve
 QUIET = 1e-7  # the least relative range of a density or a pressure, and the least Mach number, that rounding resolves
 
 
@@ -16,7 +16,7 @@ def error_of(newton: Newton, pieces: Pieces, state: Floats, imbalance: Floats) -
 
     A solve that stops short has found only part of the correction, and is scaled up to the whole. Collective.
     """
-    change, outcome = newton.solve(imbalance, TOLERANCE)
+    change, outcome = newton.solve(imbalance, ESTIMATE_TOLERANCE)
     own = state[: len(change)]
     unknowns, speeds, sounds = (
         gas.unknowns(own),

@@ -1,4 +1,7 @@
-"""A perfect gas. A state is density, velocity and pressure; the unknowns have the logarithms of the first and last."""
+"""A perfect gas. A state is density, velocity and pressure; the unknowns have the logarithms of the first and last.
+
+The functions work column by column, since NumPy is several times slower along rows of four or five.
+"""
 
 import numpy as np
 
@@ -14,9 +17,16 @@ def unknowns(state: Floats) -> Floats:
 
 
 def conserved(state: Floats) -> Floats:
-    momentum = state[:, :1] * state[:, 1:-1]
-    energy = state[:, -1] / (GAMMA - 1) + np.einsum("ia,ia->i", momentum, state[:, 1:-1]) / 2
-    return np.column_stack([state[:, 0], momentum, energy])
+    density, result = state[:, 0], state.copy()
+    for momentum in result.T[1:-1]:
+        momentum *= density
+    result[:, -1] = state[:, -1] / (GAMMA - 1) + density * _squared_speed(state) / 2
+    return result
+
+
+def _squared_speed(state: Floats) -> Floats:
+    first, *others = state.T[1:-1]
+    return sum((component * component for component in others), first * first)
 
 
 def sound_speed(state: Floats) -> Floats:
@@ -24,7 +34,7 @@ def sound_speed(state: Floats) -> Floats:
 
 
 def flow_speed(state: Floats) -> Floats:
-    return np.sqrt(np.einsum("ia,ia->i", state[:, 1:-1], state[:, 1:-1]))
+    return np.sqrt(_squared_speed(state))
 
 
 def wave_speed(state: Floats) -> Floats:
@@ -40,6 +50,6 @@ def changed(state: Floats, step: Floats) -> Floats:
     """The state after a step in the unknowns. It is exact to first order, and keeps density and pressure positive."""
     result = state + step
     for column in (0, -1):
-        growth = 1 + abs(step[:, column])
-        result[:, column] = state[:, column] * np.where(step[:, column] > 0, growth, 1 / growth)
+        rise = np.maximum(step[:, column], 0)
+        result[:, column] = state[:, column] * (1 + rise) / (1 + (rise - step[:, column]))
     return result

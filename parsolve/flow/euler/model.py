@@ -13,9 +13,9 @@ from parsolve.fem.coefficients import NodalWind, Wind
 from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.convergence import CHECK_EVERY, Pieces
 from parsolve.flow.euler import gas
-from parsolve.flow.euler.conditions import Conditions, free_stream, initial_state, require_way_out
+from parsolve.flow.euler.conditions import GasConditions, free_stream, initial_state, require_way_out
 from parsolve.flow.euler.dual import Dual
-from parsolve.flow.euler.equations import Equations
+from parsolve.flow.euler.equations import GasEquations
 from parsolve.flow.euler.estimate import error_of
 from parsolve.flow.euler.newton import Implicit, Newton, StepError
 from parsolve.flow.euler.ramp import LEAST_CFL, MOST_CFL, Ramp
@@ -23,7 +23,7 @@ from parsolve.flow.euler.sweeps import sweep
 from parsolve.flow.model import DivergenceError
 
 LEAST_SCALE = 1e-4  # of the residual, for a flow that starts at its answer
-ROUNDING = 1e-14
+STORAGE_ROUNDING = 1e-14
 EXTREME = 1e10  # the factor by which a density or a pressure may differ from its first mean
 STEP_TOLERANCE = 1e-6  # of a time step's equations
 STEP_ITERATIONS = 25
@@ -47,10 +47,10 @@ class EulerFlow:
         self.is_linearised = False  # whether the last Jacobian is nearly that of the steady equations at the state
         with self.clock("assemble"):
             self.dual = Dual(self.mesh)
-            self.conditions = Conditions(boundaries, self.dual, self.stream)
+            self.conditions = GasConditions(boundaries, self.dual, self.stream)
             self.initial = initial_state(boundaries, self.conditions)
             self._move_to(self.initial)
-            self.equations = Equations(self.dual, self.conditions)
+            self.equations = GasEquations(self.dual, self.conditions)
             quantities = {
                 "density": self.own[:, 0],
                 "sound": gas.sound_speed(self.own),
@@ -205,7 +205,7 @@ class EulerFlow:
         implicit = Implicit(1.0, inertia / theta, start, (1 - theta) / theta * old)
         imbalance = self._residual(1.0) + implicit.constant
         first = norm = equations.norm(imbalance)
-        noise = ROUNDING * equations.norm(start * implicit.inertia[:, None] * equations.scale)
+        noise = STORAGE_ROUNDING * equations.norm(start * implicit.inertia[:, None] * equations.scale)
         target = max(self.step_tolerance * first, noise + self.tolerance * LEAST_SCALE)
         for count in range(STEP_ITERATIONS):
             if norm <= target:

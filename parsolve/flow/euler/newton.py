@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats, format_point
 from parsolve.core.parallel import Stopwatch
 from parsolve.flow.euler import gas
-from parsolve.flow.euler.equations import Equations, Jacobian
+from parsolve.flow.euler.equations import GasEquations, Jacobian
 from parsolve.flow.model import PHASES, PREFIX, Work
 from parsolve.linear.krylov import Krylov, Outcome
 from parsolve.linear.options import overridden
@@ -52,7 +52,7 @@ class Trial:
 class Newton:
     """Every method is collective."""
 
-    def __init__(self, equations: Equations, clock: Stopwatch) -> None:
+    def __init__(self, equations: GasEquations, clock: Stopwatch) -> None:
         self.equations, self.clock, self.mesh = equations, clock, equations.dual.mesh
         self.jacobian = Jacobian(equations)
         matrix, given = self.jacobian.matrix, PETSc.Options(PREFIX)

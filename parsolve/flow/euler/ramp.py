@@ -7,17 +7,18 @@ from parsolve.flow.euler.newton import LOOSE, Trial
 LEAST_CFL, MOST_CFL = 1e-3, 1e7
 FIRST_ORDER_DROP = 1e-3  # of the residual; shocks reach their places in fewer steps while they are smeared
 SECOND_ORDER_CFL = 50.0  # the most that the second-order scheme starts from
-GROWTH = 2.5  # of the residual in one step, which a shock needs in order to cross a cell
+SHOCK_GROWTH = 2.5  # of the residual in one step, which a shock needs in order to cross a cell
 RUNAWAY = 30.0  # times the least residual so far, above which no growth is allowed
-PATIENCE = 20  # steps without a new least residual, after which the steps are taken to be going round in circles
+CIRCLING_STEPS = 20  # steps without a new least residual, after which the steps are taken to be going round in circles
 STALLED_CFL = 30.0  # which then follows the flow's own way out
 UNSEEN = 1e30
 CAREFUL_CFL = 3.0  # from which the first-order scheme starts
 QUICK_CFL, QUICK_RISE, QUICK_MOST = 100.0, 10.0, 1e6  # in the quick start: the first, its factor in a step, its limit
 RETRY_CFL = 100.0  # the most after a step of the quick start was thrown away
-QUICK_TRIES = 3.0  # steps that may be thrown away, the last of which ends the quick start
-QUICK_PATIENCE = 8  # steps without a new least residual, after which it ends too
+QUICK_TRIES = 5.0  # steps that may be thrown away, the last of which ends the quick start
+QUICK_PATIENCE = 10  # steps without a new least residual, after which it ends too
 QUICK_DROP = 1e-3  # of the residual, from which on Newton's method is the faster
+QUICK_CEILING = 1.0  # the relative residual above which a step of the quick start is thrown away
 NEAR = 0.03  # a residual that the first-order scheme would not improve on
 TIGHT, TIGHT_BELOW = 1e-3, 1e-3  # the tolerance of a linear solve, below this residual and after a nearly linear step
 
@@ -42,7 +43,7 @@ class Ramp:
         Where the sweeps fail or stall, pseudo-time takes over with short steps: at first order, unless they came near.
         """
         self.least = min(self.least, before)
-        taken = after < min(RUNAWAY * self.least, 1.0)
+        taken = after < min(RUNAWAY * self.least, QUICK_CEILING)
         residual = after if taken else before
         self.waited = 0 if residual < 0.9 * self.least else self.waited + 1
         if taken:
@@ -68,12 +69,12 @@ class Ramp:
             self.cfl, self.order, self.least = min(self.cfl, SECOND_ORDER_CFL), 1.0, UNSEEN
             return True
         self.least, self.waited = (residual, 0) if residual < 0.9 * self.least else (self.least, self.waited + 1)
-        if self.waited and not self.waited % PATIENCE:
+        if self.waited and not self.waited % CIRCLING_STEPS:
             self.cfl = min(self.cfl, STALLED_CFL)
         return False
 
     def allowed_growth(self, residual: float) -> float:
-        return GROWTH if residual < RUNAWAY * self.least else 1.0
+        return SHOCK_GROWTH if residual < RUNAWAY * self.least else 1.0
 
     def accept(self, trial: Trial, left: float) -> None:
         """`left` is the share of the imbalance that remains. It is small if the step was nearly linear."""

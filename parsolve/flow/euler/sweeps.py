@@ -57,13 +57,14 @@ def sweep(newton: Newton, state: Floats, residual: Floats, inertia: Floats) -> t
     mixer, speeds = Anderson(newton.mesh.comm, residual.size), gas.wave_speed(state[:owned])
     units = np.ones_like(residual)
     units[:, 1:-1] = equations.edges.speed
-    step, norm = np.zeros_like(residual), math.inf
+    damping, step, norm = -DAMPING / units, np.zeros_like(residual), math.inf
     start, weights, imbalance = gas.conserved(state[:owned]), inertia[:, None] * equations.scale, residual
     for _ in range(SWEEPS):
         with newton.clock("solve"):
-            correction = newton.precondition(-DAMPING * imbalance) / units
+            correction = newton.precondition(imbalance) * damping
             step = mixer.step(correction.ravel(), (step / units).ravel()).reshape(step.shape) * units
-            step /= np.maximum(gas.relative_size(step, speeds) / LONGEST, 1)[:, None]
+            sizes = gas.relative_size(step, speeds) / LONGEST
+            step[sizes > 1] /= sizes[sizes > 1, None]
         with newton.clock("assemble"):
             state = equations.extend(gas.changed(state[:owned], step))
             residual = equations.residual(state)

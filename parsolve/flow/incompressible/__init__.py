@@ -20,7 +20,7 @@ from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.convergence import CHECK_EVERY, Convergence
 from parsolve.flow.incompressible.constraints import Constraints
 from parsolve.flow.incompressible.equations import Equations, Forcing
-from parsolve.flow.incompressible.estimate import Estimator
+from parsolve.flow.incompressible.estimate import FlowEstimator
 from parsolve.flow.incompressible.loads import Loads
 from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.nonlinear import Iteration, Strategy
@@ -61,7 +61,7 @@ class IncompressibleFlow:
         self.tolerance = section.tolerance or self.tolerance
         self.work = Work()
         self.halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
-        self.parts: list[Halo | Equations | Monolithic | Split | Estimator] = [self.halo]
+        self.parts: list[Halo | Equations | Monolithic | Split | FlowEstimator] = [self.halo]
         try:
             self.constraints = Constraints(boundaries, self.halo)
             self.state = self._initial_state()
@@ -71,7 +71,7 @@ class IncompressibleFlow:
         except InputError:
             self.destroy()
             raise
-        self.estimator = Estimator(equations, scheme, self.work)
+        self.estimator = FlowEstimator(equations, scheme, self.work)
         self.parts += [scheme, self.estimator]
         self.step_error, self.unchecked = 0.0, 0  # the time steps that may pass before the next estimate
         self.equations, self.scheme, self.max_iterations = equations, scheme, scheme.max_iterations

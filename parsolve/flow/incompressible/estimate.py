@@ -15,12 +15,14 @@ from parsolve.flow.incompressible.split import Split
 from parsolve.flow.model import Work
 
 PREFIX = "estimate_flow_"
-TOLERANCE = 0.1  # of the solve: one digit is enough
+ESTIMATE_TOLERANCE = 0.1  # of the solve: one digit is enough
 TRUSTED = ("flowmg", "lu", "redundant")  # preconditioners whose first iterations find the smooth part of an error too
-NOISE = 100  # times the residual's rounding: the speed below which a force is taken to be balanced by the pressure
+BALANCED_SPEED = (
+    100  # times the residual's rounding: the speed below which a force is taken to be balanced by the pressure
+)
 
 
-class Estimator:
+class FlowEstimator:
     """Every method is collective."""
 
     def __init__(self, equations: Equations, scheme: Monolithic | Split, work: Work) -> None:
@@ -47,7 +49,7 @@ class Estimator:
         """The pieces whose true velocity is 0, so that an error relative to it has no meaning."""
         held = self.equations.constraints.entry >= 0
         driven = self.pieces.largest(abs(iteration.state[: len(held), :-1]) * held[:, None]) > 0
-        return ~driven & ((iteration.forcing.source is None) | (speeds <= NOISE * iteration.rounding()))
+        return ~driven & ((iteration.forcing.source is None) | (speeds <= BALANCED_SPEED * iteration.rounding()))
 
     def _correction(self, iteration: Iteration) -> Floats:
         """A solve that stops short has found only part of the correction, and is scaled up to the whole."""
@@ -58,11 +60,11 @@ class Estimator:
             equations.finish(equations.evaluate(iteration.state, iteration.forcing, 1.0), np.inf, weighted=True)
         solver, load = self._solver(), found.residual * equations.weights
         solver.krylov.ksp.pc.setReusePreconditioner(iteration.is_linearised and solver is not self.own)
-        change, outcome = solver.solve(load, TOLERANCE, counted=False)
+        change, outcome = solver.solve(load, ESTIMATE_TOLERANCE, counted=False)
         if not outcome.residual < USABLE and solver.krylov.name == "flowmg" and fits_direct_solve(equations):
             self.destroy()
             self.own = direct_solver(equations, self.work)
-            change, outcome = self.own.solve(load, TOLERANCE, counted=False)
+            change, outcome = self.own.solve(load, ESTIMATE_TOLERANCE, counted=False)
         return equations.admissible(change / (1 - outcome.residual), found) if outcome.residual < 1 else iteration.state
 
     def _solver(self) -> InnerSolver:

@@ -11,8 +11,8 @@ from parsolve.linear.direct import direct_options
 
 CYCLES = 80  # of FlowMG in one solve, without a restart
 USABLE = 0.5  # the linear residual below which a step is worth trying
-DRIFT, STALE = 0.2, 12  # FlowMG is set up again after this change of the velocity, or a solve of this many cycles
-PATIENCE = 4  # solves that FlowMG may fail before a direct solve takes over
+DRIFT, SLOW_CYCLES = 0.2, 12  # FlowMG is set up again after this change of the velocity, or a solve of this many cycles
+MOST_FAILURES = 4  # solves that FlowMG may fail before a direct solve takes over
 DIRECT_LIMIT = {2: 3_000_000, 3: 300_000}  # unknowns that a direct solve can take, by dimension
 
 
@@ -45,9 +45,14 @@ class Monolithic:
         self.fallback = False  # whether a direct solve has taken over
         work.preconditioner = self.solver.krylov.name
 
+    @property
+    def keeps_set_up(self) -> bool:
+        """A preconditioner that the user chose is set up in every step, as PETSc would."""
+        return self.solver.krylov.is_default and not self.fallback
+
     def _cycle_serves(self, state: Floats, found: Evaluation, courant: float) -> bool:
         """Whether FlowMG's last set-up was for nearly this matrix. If not, the next one is taken to be."""
-        if self.fallback or not self.solver.krylov.is_default:
+        if not self.keeps_set_up:
             return False
         mesh = self.equations.mesh
         velocity = state[: mesh.owned, :-1]
@@ -66,14 +71,14 @@ class Monolithic:
         for kept in (True, False) if self._cycle_serves(state, found, courant) else (False,):
             self.solver.krylov.ksp.pc.setReusePreconditioner(kept)
             step, outcome = self.solver.solve(found.residual * found.weights, tolerance)
-            if outcome.iterations > (STALE if kept else 2 * STALE):
+            if outcome.iterations > (SLOW_CYCLES if kept else 2 * SLOW_CYCLES):
                 self.built_for = None
             if outcome.converged:
                 break
         if outcome.converged or outcome.residual < USABLE * 0.2:
             return step
         self.failures += self.solver.krylov.is_default
-        if self.failures >= PATIENCE and not self.fallback and fits_direct_solve(self.equations):
+        if self.failures >= MOST_FAILURES and not self.fallback and fits_direct_solve(self.equations):
             self.progress.warn(
                 f"{outcome.preconditioner} failed on the flow: {outcome.failure}; falling back on a direct solve"
             )

@@ -12,10 +12,10 @@ from parsolve.flow.incompressible.split import Split
 from parsolve.flow.model import DivergenceError
 
 LOOSEST, TIGHTEST = 0.03, 1e-4  # tolerances of a linear solve
-STALE = 4  # Picard steps without progress, after which pseudo-time takes over
+IDLE_PICARD_STEPS = 4  # Picard steps without progress, after which pseudo-time takes over
 FIRST_COURANT, LEAST_COURANT = 20.0, 1e-2
 PICARD_GROWTH = 10  # of the residual in one step, which is still taken
-ROUNDING = 1e-14
+PRESSURE_ROUNDING = 1e-14
 BALANCING = 1e-12  # the tightest linear solve, for a pressure that has yet to balance a force far above the flow's
 NEARBY = 1e-2  # the relative change of the velocity over which a Jacobian still serves to estimate the error
 
@@ -60,7 +60,7 @@ class Iteration:
         """The norm that rounding the pressure leaves, which matters in long thin channels."""
         weights = self.found.weights
         sizes = self.state[: len(weights), -1] * weights[:, 0] / weights[:, -1]
-        return ROUNDING * float(np.sqrt(self.mesh.comm.allreduce(sizes @ sizes) / self.nodes))
+        return PRESSURE_ROUNDING * float(np.sqrt(self.mesh.comm.allreduce(sizes @ sizes) / self.nodes))
 
     def largest(self, values: Floats) -> float:
         """Of the velocity's components."""
@@ -139,7 +139,7 @@ class Iteration:
         elif not plan.newton and self.scheme.exact:
             plan.stale = 0.0 if change < 0.9 * plan.best else plan.stale + 1
             plan.newton, plan.best = float(change < plan.switch), min(plan.best, change)
-            if plan.stale >= STALE:
+            if plan.stale >= IDLE_PICARD_STEPS:
                 self._march(FIRST_COURANT)
 
     def worst(self) -> str:
