@@ -1,7 +1,8 @@
 """Markdown tables, for the benchmarks and the pages that scripts write."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from statistics import geometric_mean
 
 
 def _lines(header: Iterable[object], rows: Iterable[Iterable[object]]) -> Iterator[str]:
@@ -19,3 +20,14 @@ def print_table(header: Iterable[object], rows: Iterable[Iterable[object]], *, s
     for line in chain(_lines(header, rows), ["\n"]):
         if not silent:
             print(line, end="", flush=True)
+
+
+def summary_rows(rows: Iterable[Sequence[object]]) -> Iterator[list[object]]:
+    """The rows, whose floats are ratios to a peer, and then each such column's geometric mean and its worst."""
+    seen = []
+    for row in rows:
+        seen.append(row)
+        yield [f"{cell:.2f}" if isinstance(cell, float) else cell for cell in row]
+    columns = [[cell for cell in column if isinstance(cell, float)] for column in zip(*seen, strict=True)]
+    for label, summary in (("geometric mean", geometric_mean), ("worst", min)):
+        yield [label, *(f"**{summary(ratios):.2f}**" if ratios else "" for ratios in columns[1:])]
