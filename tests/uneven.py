@@ -16,12 +16,22 @@ from parsolve.linear.shell import with_entries
 from parsolve.linear.solver import LinearSolver
 
 METHODS = ("supg", "galerkin", "dg", "nonconforming", "spectral")
+# The user's options, and what stands in for the default. One application of ILU shows little of a smooth error.
+SOLVERS = {
+    "default": ({}, {}),
+    "weak default": ({}, {"pc_type": "bjacobi"}),
+    "chosen": ({"pc_type": "bjacobi", "ksp_max_it": 300}, {}),
+}
 
 
 class Trial(NamedTuple):
     error: float  # against SciPy, relative to the range
     report: dict
     warnings: list
+
+    @property
+    def is_warned(self):
+        return any("error estimate" in warning for warning in self.warnings)
 
 
 def random_case(seed, cells=24):
@@ -113,3 +123,23 @@ def solve_matrix(matrix, load, options=None, defaults=None):
     A.destroy()
     b.destroy()
     return trial
+
+
+def trials(seeds, solver):
+    cases = [solve_case(random_case(seed), *solver) for seed in seeds]
+    return cases + [solve_matrix(*random_matrix(seed), *solver) for seed in seeds]
+
+
+def print_closeness(seeds):
+    """A row of a Markdown table for the default options, a weak default, and a preconditioner that the user chose."""
+    for name, solver in SOLVERS.items():
+        found = [trial for trial in trials(seeds, solver) if "failure" not in trial.report]
+        errors = np.array([min(trial.error, 1) for trial in found])
+        ratios = np.array([trial.report["error_estimate"] for trial in found])[errors > 1e-8] / errors[errors > 1e-8]
+        silent = max(trial.error for trial in found if not trial.is_warned)
+        figures = [f"{ratio:.2g}" for ratio in np.percentile(ratios, [0, 10, 50, 90, 100])]
+        print("|", " | ".join([name, str(len(found)), *figures, f"{silent:.0e}"]), "|")
+
+
+if __name__ == "__main__":
+    print_closeness(range(1000, 1100))
