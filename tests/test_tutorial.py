@@ -1,17 +1,14 @@
 """docs/guide/tutorial.md, as written: its files are saved, its commands run, and what it shows is what they print."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
 
 import meshio
 import pytest
+from pages import BLOCK, is_printed
 from support import ROOT, TIMEOUT
-
-BLOCK = re.compile(r"(?:Save this as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
-NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
 
 
 def shell(folder):
@@ -39,20 +36,6 @@ def shell(folder):
         return done.stdout
 
     return run
-
-
-def is_printed(shown, printed):
-    """The same words, and the same numbers but for what another version of Gmsh may change."""
-
-    def parts(line):
-        numbers = [float(number.replace(",", "")) for number in NUMBER.findall(line)]
-        return " ".join(NUMBER.sub("#", line).split()), numbers
-
-    words, numbers = parts(shown.removesuffix("..."))
-    return any(
-        text.startswith(words) and found[: len(numbers)] == pytest.approx(numbers, rel=0.03, abs=0.005)
-        for text, found in map(parts, printed.splitlines())
-    )
 
 
 def test_the_tutorial(tmp_path):

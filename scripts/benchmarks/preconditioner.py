@@ -126,7 +126,7 @@ def row(name: str, unknowns: int, ratios: dict[str, list[float]]) -> list[str]:
     return cells
 
 
-def main(unknowns: int = 60_000) -> None:
+def main(unknowns: int = 30_000) -> None:
     warnings.simplefilter("ignore")  # of the peers that diverge
     ratios: dict[str, list[float]] = {"PyAMG": [], "spilu": []}
     header = ["problem", "unknowns", "parsolve, s", "best of PyAMG", "ratio", "best of spilu", "ratio"]

@@ -120,8 +120,8 @@ def cost() -> None:
         plain, bounded = both(name, *settings, repeats=2)
         counts = (f"{bounded[key]:,}" for key in ("unknowns", "nonlinear_iterations", "iterations"))
         label = " ".join(f"`{word}`" for word in (name, *settings))
-        rows.append([label, *counts, f"{bounded['cpu'] / plain['cpu']:.1f}"])
-    table("Cost", ["Case", "Unknowns", "Newton steps", "Linear iterations", "Time of the run over SUPG's"], rows)
+        rows.append([label, *counts, f"{plain['cpu'] / bounded['cpu']:.2f}"])
+    table("Cost", ["Case", "Unknowns", "Newton steps", "Linear iterations", "Ratio"], rows)
 
 
 if __name__ == "__main__":
