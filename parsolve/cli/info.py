@@ -14,7 +14,7 @@ from parsolve import __version__
 from parsolve.cli.console import Console, ignore_closed_pipes
 from parsolve.cli.launch import launcher_mismatch
 
-LIBRARIES = ("numpy", "scipy", "matplotlib", "h5py", "meshio", "msgspec", "pymetis", "mpi4py", "petsc4py")
+LIBRARIES = ("numpy", "scipy", "matplotlib", "h5py", "lz4", "meshio", "msgspec", "pymetis", "mpi4py", "petsc4py")
 PETSC_PACKAGES = ("hypre", "mumps", "superlu_dist", "suitesparse", "metis", "ptscotch")
 MAPS = Path("/proc/self/maps")
 INSTALL = (

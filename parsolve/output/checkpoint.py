@@ -40,13 +40,13 @@ class _Table(NamedTuple):
     path: Path
     heading: bytes
     start: int  # of the first row
-    count: int
+    length: int  # in rows
     record: np.dtype[Any]
     crc: int  # of the heading and the rows
 
     def share(self, rank: int, ranks: int) -> range:
         """The rows that a rank reads."""
-        return range(self.count * rank // ranks, self.count * (rank + 1) // ranks)
+        return range(self.length * rank // ranks, self.length * (rank + 1) // ranks)
 
     def read(self, share: range) -> NDArray[Any]:
         """What cannot be read stays zero, and so fails the checksum."""
@@ -133,11 +133,11 @@ def _find_table(path: Path, name: str) -> _Table:
         (count,), _, record = npy.read_array_header_1_0(member)
         if record != _record(record["values"].shape[0]):
             raise ValueError("its table has other columns")
-        length = member.tell()
-        if length + count * record.itemsize != entry.file_size:
+        first = member.tell()
+        if first + count * record.itemsize != entry.file_size:
             raise ValueError("its table has another size")
         member.seek(0)
-        return _Table(path.absolute(), member.read(length), start + length, count, record, entry.CRC)
+        return _Table(path.absolute(), member.read(first), start + first, count, record, entry.CRC)
 
 
 def _read_share(comm: MPI.Comm, path: Path, name: str) -> NDArray[Any]:
