@@ -159,7 +159,7 @@ def hierarchy(system: Any) -> Any:
     operator = FlowMGOperator()
     operator.analyse(system.matrix)
     operator.factor(system.matrix)
-    return operator.solver
+    return operator.form.solver
 
 
 def bandwidth(name: str) -> Rows:

@@ -14,7 +14,7 @@ from parsolve.driver.problem import Problem
 from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.incompressible import IncompressibleFlow
 from parsolve.flow.incompressible.equations import Forcing
-from parsolve.pc.flowmg_coupled import CoupledFlowMG
+from parsolve.pc.flowmg.systems.coupled import Coupled
 
 CHANNEL = """
 [mesh]
@@ -116,7 +116,7 @@ def test_counts_hold_under_refinement_and_on_more_ranks_than_cells():
 
 def test_a_direct_solve_takes_over_from_a_cycle_that_fails(folder, monkeypatch):
     wanted = run(folder, "c.toml", "--report", "r.json").report["flow"]["forces"]["bottom"]
-    monkeypatch.setattr(CoupledFlowMG, "solve", lambda self, r, z, transpose=False: z.fill(0))
+    monkeypatch.setattr(Coupled, "solve", lambda self, r, z, transpose=False: z.fill(0))
     ended = run(folder, "c.toml", "--report", "r.json")
     assert ended.status == 0 and "falling back on a direct solve" in ended.err
     assert ended.report["flow"]["forces"]["bottom"] == pytest.approx(wanted, abs=1e-6)

@@ -14,7 +14,6 @@ from parsolve.linear.krylov import Krylov
 from parsolve.linear.options import overridden
 
 COMMANDS = {
-    "zero diagonal": ("shift.npz", {}),
     "zero diagonal, chosen": ("shift.npz", {"pc_type": "streamline"}),
     "indefinite": ("waves.npz", {}),
 }

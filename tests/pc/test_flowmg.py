@@ -55,7 +55,7 @@ def count(matrix, method="gmres"):
         ksp.setTolerances(rtol=1e-8, max_it=100)
         ksp.solve(b, x)
         assert (A * x - b).norm() < 1.5e-8 * b.norm()
-        return ksp.getIterationNumber(), pc.getPythonContext().operator.solver.summaries()
+        return ksp.getIterationNumber(), pc.getPythonContext().operator.form.solver.summaries()
 
 
 @pytest.mark.parametrize(

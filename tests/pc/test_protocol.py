@@ -47,6 +47,8 @@ def check_protocol():
 
         singular = first.tolil()
         singular[300, 300] = 0
+        if name == "FlowMG":  # which takes a zero on the diagonal
+            singular[300] = 0
         with pytest.raises((BreakdownError, PETSc.Error)) as caught, preconditioner(petsc_matrix(singular), name):
             pass
         assert "row 300" in str(caught.value.__cause__ or caught.value)

@@ -1,95 +1,97 @@
 """FlowMG: algebraic multigrid whose smoother is an incomplete factorisation in downwind order."""
 
+import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
-from parsolve.core.petsc import local_rows
+from parsolve.core.errors import BreakdownError
 from parsolve.pc.base import Preconditioner
-from parsolve.pc.flowmg.level import DENSE, hierarchy
-from parsolve.pc.flowmg.scaling import row_scale
-from parsolve.pc.flowmg.solver import Solver
-from parsolve.pc.hints import Continuous, RowWeights, hints_of
+from parsolve.pc.flowmg.scalar import Scalar
+from parsolve.pc.flowmg.systems.structure import Layout, layout_of
+from parsolve.pc.flowmg.systems.tuning import TRIAL_GOAL
 from parsolve.pc.parts.operator import Operator
 
 
 class FlowMGOperator(Operator):
-    """Chooses the form of FlowMG that suits the matrix."""
+    """Chooses the `form` of FlowMG that suits the matrix, and goes on to the last stage if that fails.
 
-    solver: Solver | None = None
-    _blocks: Operator | None = None  # takes over on a DG system or an incompressible flow
+    The forms for systems are imported only when they are needed, since they bring much of SciPy with them.
+    """
 
-    def analyse(self, A: PETSc.Mat) -> None:
-        self._coupled = A.getBlockSize() > 1 and hints_of(A).has(RowWeights)
-        if self._coupled:
-            from parsolve.pc.flowmg_coupled import CoupledFlowMG
-
-            self._blocks = CoupledFlowMG()
+    form: Operator | None = None
+    _layout: Layout | None = None
+    _failure: str | None = None  # why the form is not the first choice
 
     def factor(self, A: PETSc.Mat) -> None:
-        """On a scalar, the order and the aggregates follow the values, so nothing outlives a change of the matrix."""
-        if self._blocks and self._coupled:
-            self._blocks.factor(A)
+        if self._failure:
+            self.destroy()
+        self._layout = self._layout or layout_of(A)
+        if self._layout.direct:
+            self._factor_last_stage(A, np.inf)
             return
-        self.destroy()
-        if A.getBlockSize() > 1 and hints_of(A).has(Continuous):
-            from parsolve.pc.flowmg_blocks import BlockFlowMG
-
-            self._blocks = BlockFlowMG()
-            self._blocks.factor(A)
-            return
-        if A.getBlockSize() > 1 and A.getSize()[0] > DENSE:
-            from parsolve.pc.flowmg.nodes import Unmixed, unmixing
-
-            if (inverses := unmixing(A)) is not None:
-                self._blocks = Unmixed(inverses)
-                self._blocks.factor(A)
+        try:
+            left = self._factor_first_choice(A, self._layout)
+            if left <= TRIAL_GOAL:
                 return
-        self.factor_scalar(A)
+            self._failure = f"a trial left {left:.2g} of the residual"
+        except BreakdownError as error:
+            self._failure, left = str(error), np.inf
+        self._factor_last_stage(A, left)
 
-    def factor_scalar(self, A: PETSc.Mat) -> None:
-        comm, rows = A.comm.tompi4py(), local_rows(A)
-        scale: Floats | float = 1.0
-        if A.getSize()[0] > DENSE:
-            diagonal = A.getDiagonal()
-            scale = row_scale(comm, rows, diagonal.array_r, A.getOwnershipRange()[0])
-            diagonal.destroy()
-        self.solver = hierarchy(comm, rows, scale, finest=True)
+    def _factor_first_choice(self, A: PETSc.Mat, layout: Layout) -> float:
+        """Returns the share of the residual that its trial left."""
+        if layout.width == 1 and not layout.zero_diagonals:
+            if not self.form:
+                self.form = Scalar()
+                self.form.analyse(A)
+            self.form.factor(A)
+            return 0.0
+        from parsolve.pc.flowmg.systems.system import SystemOperator
+
+        self.form = system = self.form if isinstance(self.form, SystemOperator) else SystemOperator(layout)
+        system.factor(A)
+        return system.left
+
+    def _factor_last_stage(self, A: PETSc.Mat, left: float) -> None:
+        """A first choice that is slow stays, unless the last stage does better."""
+        from parsolve.pc.flowmg.robust import Robust
+
+        robust = Robust()
+        try:
+            robust.factor(A)
+        except BreakdownError:
+            if left == np.inf:
+                raise
+        if robust.left >= left:
+            robust.destroy()
+            self._failure = None
+            return
+        if self.form:
+            self.form.destroy()
+        self.form = robust
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
-        if self._blocks:
-            self._blocks.solve(r, z, transpose)
-            return
-        assert self.solver
-        (self.solver.solve_transpose if transpose else self.solver.solve)(r, z)
+        assert self.form
+        self.form.solve(r, z, transpose)
 
     def describe(self) -> list[str]:
-        if self._blocks:
-            return self._blocks.describe()
-        assert self.solver
-        levels = self.solver.summaries()
-        rows = [f"{k:>5} {level.unknowns:>12,} {level.entries:>13,}  {level.method}" for k, level in enumerate(levels)]
-        entries = max(levels[0].entries, 1)
-        memory = sum(level.nbytes for level in levels) / (12 * entries + 4 * levels[0].unknowns)
-        return [
-            "level     unknowns       entries",
-            *rows,
-            f"operator complexity {sum(level.entries for level in levels) / entries:.2f}",
-            f"memory {memory:.2f} times the matrix's",
-        ]
+        assert self.form and self._layout
+        if self._failure:
+            return [f"multigrid was given up, as {self._failure}", *self.form.describe()]
+        return [self._layout.reason] * (self._layout != Layout()) + self.form.describe()
 
     def destroy(self) -> None:
-        if self.solver:
-            self.solver.destroy()
-        if self._blocks:
-            self._blocks.destroy()
-        self.solver = self._blocks = None
+        if self.form:
+            self.form.destroy()
+        self.form = self._layout = self._failure = None
 
 
 class FlowMG(Preconditioner[FlowMGOperator]):
     """Apply one V-cycle of smoothed aggregation, smoothed by ILU in the order of the flow.
 
     It needs only the matrix and has no options. Where the smoother alone is enough it builds no coarse levels,
-    and on closed streamlines it adds a coarse space of bands. docs/methods/flowmg.md has the method.
+    and on closed streamlines it adds a coarse space of bands. It finds blocks, fields and constraints by itself.
+    docs/methods/flowmg.md and flowmg-systems.md have the methods.
     """
 
     def __init__(self) -> None:

@@ -1,6 +1,7 @@
 """The one incomplete factorisation by blocks: ILU(k) of any width, with one layer of overlap between ranks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -37,6 +38,11 @@ class Patch:
         """Take new values on the same pattern."""
         self.rows = rows
         self.others = self.overlap.others(rows) if self.overlap else rows.ghost_values
+
+    def release(self) -> None:
+        """Let go of the values, until the next `renew`."""
+        self.others = np.empty((0, self.width, self.width))
+        self.rows = replace(self.rows, values=self.others, ghost_values=self.others)
 
     def measured(self, measure: Callable[[Floats], Floats]) -> Floats:
         """One number for each entry, from a function that gives one for each of an array of blocks."""

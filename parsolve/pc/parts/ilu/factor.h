@@ -29,6 +29,7 @@ INLINE ptrdiff_t NAMED(factor)(
     LOCAL(Quartet, block, w * fours);
     LOCAL(Quartet, inverse, w * fours);
     LOCAL(Quartet, scales, fours);
+    LOCAL(double, before, w); /* the diagonal's sizes, which show what cancels in a pivot */
     double worst = 0;
     FOR(t, f.size) {
         const ptrdiff_t i = f.order[t], below = f.lower[t + 1] - f.lower[t], above = f.upper[t + 1] - f.upper[t];
@@ -46,6 +47,8 @@ INLINE ptrdiff_t NAMED(factor)(
             Lanes *restrict target = row + (A.indices[k] < f.size ? slot[A.indices[k]] : 0) * area;
             FOR(c, w) FOR(q, fours) STORE((REAL *)(target + c * n) + 4 * q, PART(w, values + c * w, q) * scales[q]);
         }
+        REAL *const pivot = (REAL *)(row + below * area);
+        FOR(e, w) before[e] = fabs(pivot[e * n * LANES + e]);
         FOR(k, below - 1) {
             const ptrdiff_t earlier = f.turn[left[k]], first = f.upper[earlier], last = f.upper[earlier + 1];
             Lanes few[6];
@@ -72,7 +75,6 @@ INLINE ptrdiff_t NAMED(factor)(
                     }
                 }
         }
-        REAL *const pivot = (REAL *)(row + below * area);
         if (safety.shift || safety.compensation)
             FOR(e, w) {
                 REAL *diagonal = pivot + e * n * LANES + e, added = safety.shift ? safety.shift[e] * fabs(*diagonal) : 0;
@@ -82,7 +84,7 @@ INLINE ptrdiff_t NAMED(factor)(
         FOR(c, w) FOR(q, fours) block[c * fours + q] = QUARTET(kind, pivot, c * n * LANES + 4 * q);
         if (!invert(w, block, inverse)) return i;
         double product = 0;
-        FOR(e, w) product += fabs(inverse[e * fours + e / 4][e % 4] * pivot[e * n * LANES + e]);
+        FOR(e, w) product += fabs(inverse[e * fours + e / 4][e % 4]) * before[e];
         worst = product > worst ? product : worst;
         FOR(c, w) FOR(q, fours) STORE(pivot + c * n * LANES + 4 * q, -inverse[c * fours + q]);
         FOR(k, below * w) FOR(q, n) *(Lanes *)(L + (f.lower[t] * w + k) * w + q * LANES) = row[area + k * n + q];

@@ -1,0 +1,221 @@
+"""A hierarchy of block matrices. What differs between kinds of system is left to a `Form`."""
+
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components
+
+from parsolve.core.arrays import Floats, Graph, Ints
+from parsolve.core.baij import scalar_rows
+from parsolve.core.petsc import Rows
+from parsolve.pc.flowmg.systems import tuning
+from parsolve.pc.flowmg.systems._patterns import mirror_entries
+from parsolve.pc.flowmg.systems.coarse import NodalSpace, aggregated
+from parsolve.pc.flowmg.systems.matrix import LevelMatrix, diagonals_of, square_rows
+from parsolve.pc.flowmg.systems.smoother import BlockSmoother
+from parsolve.pc.parts.cycle import Cycle, Unfused
+from parsolve.pc.parts.direct import Replicated, Sparse
+from parsolve.pc.parts.ilu import Patch
+
+
+class Form(Protocol):
+    """The choices that a kind of system makes on every level. `scales` are [node, unknown]."""
+
+    double: bool  # whether it needs double precision
+    units: Floats  # the natural size of each of a node's unknowns, or one for all
+    coarse_sweeps: int  # before and after the correction, on all levels but the finest
+    smooths_first: bool  # whether the finest level sweeps before its correction too
+
+    def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
+        """With its order and its pattern, but no values yet. Collective."""
+
+    def guide(self, matrix: LevelMatrix, scales: Floats) -> Rows:
+        """The scalar matrix on the nodes whose aggregates and weights serve the system. Collective."""
+
+    def fields(self, rows: Rows) -> Ints:
+        """For each unknown, a small number that all of the same field share."""
+
+
+class BlockLevel:
+    """A V-cycle. The order, the patterns and the prolongators are found once. Every method is collective.
+
+    `finest` is the number of nodes of the finest level, unless this is it.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: Rows, form: Form, finest: int = 0) -> None:
+        self.comm, self.form, self.is_finest = comm, form, not finest
+        self.nodes = comm.allreduce(rows.graph.size)
+        self.finest, self.patch = finest or self.nodes, Patch(comm, rows)
+        self.matrix = LevelMatrix(self.patch)
+        self.mirror = None if self.is_finest else mirror_entries(self.patch.graph)
+        self.smoother: BlockSmoother | None = None
+        self.space: NodalSpace | None = None
+        self.below: BlockLevel | Coarsest | Gathered | None = None
+
+    def smooth(self, rows: Rows, scales: Floats) -> BlockSmoother:
+        """Take new values, and become the smoother alone. Galerkin products will sum the rows times `scales`."""
+        self.patch.renew(rows)
+        self.scales = scales
+        if self.mirror is not None:
+            _upwind(self.patch, self.mirror)
+        self.smoother = self.smoother or self.form.smoother(self.matrix, scales)
+        self.smoother.factor(scales, np.resize(self.form.units, self.patch.width), double=self.form.double)
+        self.cycle = Cycle(self.smoother.alone(), self.matrix.residual)
+        return self.smoother
+
+    def coarsen(self) -> None:
+        """Add the coarse levels after `smooth`, if the matrix has any."""
+        assert self.smoother
+        if not self.space:
+            self.space = NodalSpace(self.matrix, aggregated(self.comm, self.form.guide(self.matrix, self.scales)))
+        if not 0 < self.space.total <= self.nodes / tuning.LEAST_COARSENING:
+            return
+        rows = self.space.galerkin()
+        self.space.solver = self.below = self.below or coarse_solver(self.comm, rows, self.form, self.finest)
+        self.below.factor(rows)
+        sweeps = [self.smoother.step()] * (1 if self.is_finest else self.form.coarse_sweeps)
+        before = [] if self.is_finest and not self.form.smooths_first else sweeps
+        self.cycle = Cycle([*before, Unfused(self.space.solve, self.matrix.residual), *sweeps], self.matrix.residual)
+
+    def factor(self, rows: Rows) -> None:
+        """As a coarse level. It may change the values of `rows`."""
+        self.smooth(rows, np.ones((rows.graph.size, self.patch.width)))
+        self.coarsen()
+        self.patch.release()
+
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        self.cycle.solve(r, z, transpose)
+
+    @property
+    def floating(self) -> list[int]:
+        """The fields to which a constant can be added, as far as a coarsest level has shown."""
+        return self.below.floating if self.below else []
+
+    @property
+    def nbytes(self) -> int:
+        """On this rank, with the levels below."""
+        return sum(part.nbytes for part in (self.smoother, self.space, self.below) if part)
+
+    def describe(self) -> list[str]:
+        assert self.smoother
+        return [f"{self.nodes:>12,} nodes, {self.smoother.describe()}", *(self.below.describe() if self.below else [])]
+
+    def destroy(self) -> None:
+        for part in (self.below, self.space, self.smoother, self.matrix):
+            if part:
+                part.destroy()
+
+
+def _upwind(patch: Patch, mirror: Ints) -> None:
+    """Add diffusion to each unknown's couplings with itself, until it is a share of what upwinding would give."""
+    rows, graph = patch.rows, patch.graph
+    entries = graph.indptr[rows.graph.size]
+    row, column = graph.rows()[:entries], graph.indices[:entries]
+    own, on_diagonal = patch.measured(diagonals_of), np.flatnonzero(graph.rows() == graph.indices)
+    sign = np.zeros((graph.size, patch.width))
+    sign[graph.indices[on_diagonal]] = np.sign(own[on_diagonal])
+    row_sign = sign.take(row, axis=0)
+    there, back = own[:entries] * row_sign, own.take(mirror[:entries], axis=0) * row_sign
+    added = np.maximum(tuning.UPWIND * abs(there - back) + np.minimum(there + back, 0), 0) * row_sign / 2
+    added *= (row_sign == sign.take(column, axis=0)) & (mirror[:entries] >= 0)[:, None]
+    on_diagonal = on_diagonal[on_diagonal < entries]
+    sums = np.array([np.bincount(row, part, rows.graph.size) for part in added.T]).T
+    added[on_diagonal] -= sums[row[on_diagonal]]
+    near = column < rows.graph.size
+    diagonals_of(rows.values)[:] -= added[near] if patch.overlap else added
+    if patch.overlap:
+        diagonals_of(rows.ghost_values)[:] -= added[~near]
+        patch.renew(rows)
+
+
+class Coarsest:
+    """The complete factors of a small matrix on one rank.
+
+    Where a constant field pushes on nothing, one of its unknowns is tied. The solution for a right-hand side in the
+    matrix's range stays exact, and the rounding of the Galerkin products is not magnified.
+    """
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        self.factors: Sparse | None = None
+        self.floating: list[int] = []
+
+    def factor(self, rows: Rows) -> None:
+        self.destroy()
+        fields, scalar, self.nodes = self.form.fields(rows), scalar_rows(rows), rows.graph.size
+        A = csr_matrix((scalar.values, *scalar.graph[::-1]), (len(fields), len(fields)))
+        constants = np.eye(fields.max(initial=0) + 1)[fields]
+        pushed = abs(A @ constants) > tuning.FLOATING * (abs(A) @ constants)
+        links = csr_matrix((np.ones(len(rows.values)), *rows.graph[::-1]), (self.nodes, self.nodes))
+        piece = connected_components(links, directed=False)[1].repeat(rows.values.shape[1])
+        anchors = np.array([np.bincount(piece, column) for column in pushed.T])
+        loose = np.flatnonzero(anchors[fields, piece] == 0)
+        pins = loose[np.unique(piece[loose] * len(anchors) + fields[loose], return_index=True)[1]]
+        self.floating = np.unique(fields[pins]).tolist()
+        if len(pins):
+            A = A + csr_matrix((_pivot_sizes(A, pins), (pins, pins)), A.shape)
+        self.factors = Sparse(square_rows(Graph(A.indptr, A.indices), A.data))
+
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        assert self.factors
+        self.factors.solve(r, z, transpose)
+
+    @property
+    def nbytes(self) -> int:
+        return self.factors.nbytes if self.factors else 0
+
+    def describe(self) -> list[str]:
+        return [f"{self.nodes:>12,} nodes, sparse LU" + ", with a level that is free tied down" * bool(self.floating)]
+
+    def destroy(self) -> None:
+        if self.factors:
+            self.factors.destroy()
+
+
+def _pivot_sizes(A: csr_matrix, rows: Ints) -> Floats:
+    """The diagonal entries of these rows, or for a zero about what eliminating the neighbours would leave there."""
+    diagonal = A.diagonal()
+    inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+    return np.where(diagonal[rows] != 0, diagonal[rows], -(A[rows].multiply(A[:, rows].T) @ inverse))
+
+
+class Gathered:
+    """A level that every rank solves whole."""
+
+    def __init__(self, comm: MPI.Comm, rows: Rows, form: Form, finest: int) -> None:
+        self.copies = Replicated(comm, rows, lambda whole: _serial_solver(whole, form, finest))
+        self.solve, self.describe, self.destroy = self.copies.solve, self.copies.describe, self.copies.destroy
+
+    def factor(self, rows: Rows) -> None:
+        self.copies.whole.factor(self.copies.gathered(rows))
+
+    @property
+    def floating(self) -> list[int]:
+        return self.copies.whole.floating
+
+    @property
+    def nbytes(self) -> int:
+        return self.copies.whole.nbytes
+
+
+def _is_coarsest(nodes: int, blocks: int, finest: int) -> bool:
+    limit = min(tuning.DIRECT_SHARE * finest, tuning.DIRECT_MOST)
+    return nodes <= max(tuning.DIRECT_LEAST, limit / (tuning.DIRECT_LONG if blocks > tuning.LONG_ROWS * nodes else 1))
+
+
+def _serial_solver(rows: Rows, form: Form, finest: int) -> BlockLevel | Coarsest:
+    if _is_coarsest(rows.graph.size, len(rows.values), finest):
+        return Coarsest(form)
+    return BlockLevel(MPI.COMM_SELF, rows, form, finest)
+
+
+def coarse_solver(comm: MPI.Comm, rows: Rows, form: Form, finest: int) -> BlockLevel | Coarsest | Gathered:
+    """The solver that suits a coarse matrix of this size. It is ready after `factor`. Collective."""
+    if comm.size == 1:
+        return _serial_solver(rows, form, finest)
+    nodes, blocks = comm.allreduce(np.array([rows.graph.size, len(rows.values) + len(rows.ghost_values)]))
+    if nodes <= max(tuning.REPLICATED, 4 * comm.size) or _is_coarsest(nodes, blocks, finest):
+        return Gathered(comm, rows, form, finest)
+    return BlockLevel(comm, rows, form, finest)

@@ -1,0 +1,198 @@
+"""FlowMG on bare matrices with blocks, fields or constraints, against direct solves."""
+
+import runpy
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.io import mmread
+from scipy.sparse.linalg import spsolve
+from support import ROOT, convection_diffusion, data_file, on_ranks, petsc_matrix, preconditioner
+
+from parsolve.pc.flowmg.systems import tuning
+from parsolve.pc.flowmg.systems.structure import layout_of
+
+SIZE = 3000
+# The most iterations on up to three ranks, and words of the description.
+EXPECTED = {
+    "dg1_advection_bs1": (8, "no coarse level"),
+    "dg2_closed": (25, "constant in each cell"),
+    "reactions": (16, "separate fields"),
+    "momentum_newton": (25, "sparse LU"),
+    "euler_cfl50": (16, "no coarse level"),
+    "euler_steady": (30, "separate fields"),
+    "oseen_equal_order": (40, "sparse LU"),
+    "oseen_taylor_hood": (40, "saddle point"),
+}
+
+
+@cache
+def families():
+    return runpy.run_path(ROOT / "scripts" / "benchmarks" / "families.py")
+
+
+@cache
+def family(name, variant=1):
+    return families()["FAMILIES"][name](SIZE, variant)
+
+
+def spread(values, A):
+    vector = A.createVecLeft()
+    vector.array[:] = values[slice(*A.getOwnershipRange())]
+    return vector
+
+
+@contextmanager
+def gmres(A):
+    with preconditioner(A, "FlowMG") as pc:
+        ksp = PETSc.KSP().create(A.comm)
+        ksp.setPC(pc)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.setTolerances(rtol=1e-9, max_it=100)
+        yield ksp
+        ksp.destroy()
+
+
+def solved(ksp, b):
+    """The whole solution, and FlowMG's description."""
+    A = ksp.getOperators()[0]
+    ksp.solve(spread(b, A), x := A.createVecRight())
+    assert ksp.getConvergedReason() > 0
+    view = "\n".join(ksp.pc.getPythonContext().operator.describe())
+    return np.concatenate(A.comm.tompi4py().allgather(x.array_r)), view
+
+
+def assert_linear_and_transposed(pc):
+    A, rng = pc.getOperators()[0], np.random.default_rng(0)
+    x, y, Bx, By, both = (spread(values, A) for values in rng.standard_normal((5, A.getSize()[0])))
+    for given, found in ((x, Bx), (y, By), (x + 3 * y, both)):
+        pc.apply(given, found)
+    assert (both - Bx - 3 * By).norm() < 1e-10 * both.norm()
+    pc.applyTranspose(y, By)
+    assert abs(Bx.dot(y) - x.dot(By)) < 1e-10 * Bx.norm() * y.norm()
+
+
+def assert_solves(matrix, b, most, words, block_size=1):
+    wanted = spsolve(matrix.tocsc(), b)
+    with gmres(petsc_matrix(matrix, block_size=block_size)) as ksp:
+        x, view = solved(ksp, b)
+        assert ksp.its <= most and words in view and ("given up" not in view or "since" in words), (ksp.its, view)
+        assert abs(x - wanted).max() < 1e-5 * abs(wanted).max(), view
+        assert_linear_and_transposed(ksp.pc)
+    return view
+
+
+def by_fields(width, size):
+    return np.arange(size).reshape(-1, width).T.ravel()
+
+
+def check_families():
+    for name, (most, words) in EXPECTED.items():
+        matrix, b, width = family(name)
+        assert_solves(matrix, b, most, words, width)
+
+
+def check_hidden_structure():
+    matrix, b, width = family("oseen_equal_order")
+    most, order = EXPECTED["oseen_equal_order"][0], by_fields(width, len(b))
+    assert_solves(matrix, b, most, "groups of 3")
+    assert_solves(matrix[order][:, order], b[order], most, "3 fields are numbered one after another")
+    rows, columns = (sparse.diags(np.resize(units, len(b))) for units in ([1e6, 1e6, -1e-3], [1, 1, 1e5]))
+    with gmres(petsc_matrix(rows @ matrix @ columns, block_size=width)) as ksp:
+        assert "given up" not in solved(ksp, rows @ b)[1] and ksp.its <= most
+
+
+def check_enclosed_flows():
+    """Without its pinned pressure a flow is singular. The pin's row is the last value row."""
+    for name, width in (("oseen_equal_order", 3), ("oseen_taylor_hood", 1)):
+        matrix, b, constant = unpinned(name)
+        A = petsc_matrix(matrix, block_size=width)
+        for attached in (False, True):
+            if attached:
+                A.setNullSpace(PETSc.NullSpace().create(vectors=[spread(constant / np.linalg.norm(constant), A)]))
+            with gmres(A) as ksp:
+                x, view = solved(ksp, b)
+                assert ksp.its <= EXPECTED[name][0] and "tied down" in view, view
+                assert np.linalg.norm(b - matrix @ x) < 1e-8 * np.linalg.norm(b)
+                assert not attached or abs(x @ constant) < 1e-8 * abs(x).sum()
+
+
+@cache
+def unpinned(name):
+    """The matrix, a load in its range, and its null vector."""
+    flow, fix, held = families()["flow"], families()["_fix"], {}
+
+    def fix_velocities(A, b, fixed, how, block_size):
+        held["pin"] = pin = fixed[(len(fixed) - 1) // 2]
+        return fix(A, b, fixed[fixed != pin], how, block_size)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(flow.__globals__, "_fix", fix_velocities)
+        matrix, b, width = families()["FAMILIES"][name](SIZE, 1)
+    constant = matrix.diagonal() == 0 if width == 1 else np.arange(len(b)) % width == width - 1
+    assert abs(matrix @ constant).max() < 1e-12
+    return matrix, matrix @ np.sin(np.arange(len(b)) / 500), 1.0 * constant
+
+
+def check_last_stage():
+    """Rows out of place, an indefinite matrix, and one zero on the diagonal of a scalar one."""
+    transport, small = convection_diffusion(30), tuning.SMALL_ENTRIES
+    b, lone = np.cos(np.arange(900)), transport.tolil()
+    lone[300, 300] = 0
+    assert_solves(transport[np.roll(np.arange(900), 7)], b, 2, "since the matrix is small")
+    tuning.SMALL_ENTRIES = 0
+    try:
+        assert_solves(transport[np.arange(900).reshape(-1, 3)[:, [1, 2, 0]].ravel()], b, 45, "since a trial left")
+        assert_solves(lone.tocsr(), b, 60, "since a trial left")
+    finally:
+        tuning.SMALL_ENTRIES = small
+
+
+def check_everything():
+    check_families()
+    check_hidden_structure()
+    check_enclosed_flows()
+    check_last_stage()
+
+
+@pytest.mark.parametrize("check", [check_families, check_hidden_structure, check_enclosed_flows, check_last_stage])
+def test_on_one_rank(check):
+    check()
+
+
+def test_on_three_ranks():
+    on_ranks(3, check_everything)
+
+
+@pytest.mark.parametrize("name", ["dg1_advection", "dg2_closed", "euler_steady", "oseen_taylor_hood"])
+def test_new_values_keep_the_patterns(name):
+    matrix, b, width = family(name)
+    with gmres(A := petsc_matrix(matrix, block_size=width)) as ksp:
+        first, count = solved(ksp, b)[0], ksp.its
+        smoother = ksp.pc.getPythonContext().operator.form.recipe.level.smoother
+        A.scale(-4)
+        assert solved(ksp, b)[0] == pytest.approx(first / -4, abs=1e-6 * abs(first).max())
+        assert ksp.its <= count + 1 and ksp.pc.getPythonContext().operator.form.recipe.level.smoother is smoother
+
+
+def test_a_modal_basis_is_corrected_by_its_first_function():
+    matrix, b, width = families()["discontinuous"](SIZE, 1, degree=1, closed=False, k=1.0)
+    modes = sparse.kron(sparse.eye(len(b) // width), [[1, -1, -1], [1, 1, -1], [1, 0, 2]])
+    assert_solves((modes.T @ matrix @ modes).tocsr(), modes.T @ b, 40, "constant in each cell", width)
+
+
+@pytest.mark.parametrize("name", ["fv2d_open", "fv3d_closed", "fvtri_open", "q1_supg_closed", "p2_supg_open"])
+def test_a_scalar_matrix_shows_no_structure(name):
+    layout = layout_of(petsc_matrix(family(name).A))
+    assert (layout.width, layout.zero_diagonals) == (1, False)
+
+
+@pytest.mark.parametrize("file", ["e05r0200.mtx.gz", "lnsp3937.mtx", "DK01R.mtx"])
+def test_public_matrices(file):
+    matrix = mmread(data_file(f"matrices/{file}")).tocsr()
+    with gmres(petsc_matrix(matrix)) as ksp:
+        x, _ = solved(ksp, b := matrix @ np.ones(matrix.shape[0]))
+        assert ksp.its <= 30 and np.linalg.norm(b - matrix @ x) < 1e-8 * np.linalg.norm(b)
