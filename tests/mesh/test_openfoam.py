@@ -1,6 +1,5 @@
 """OpenFOAM cases, and meshes one cell thick."""
 
-import re
 import shlex
 import zipfile
 
@@ -9,6 +8,7 @@ import pytest
 from cfd_files import foam_file, foam_list, write_foam, write_foam_field
 from commands import run
 from mutation import assert_survives_damage
+from pages import BLOCK
 from polyhedral import boundaries, faced, layer, ordinary, sizes, unit_sizes, volume, voronoi
 from support import ROOT, box_case, data_file, on_ranks
 
@@ -24,7 +24,6 @@ FORMS = [
     {"binary": True},
     {"binary": True, "packed": True, "arch": "MSB;label=64;scalar=32"},
 ]
-GUIDE_BLOCK = re.compile(r"(?:Save this as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 def channel_patch(centre):
@@ -207,7 +206,7 @@ def test_the_velocity_of_a_slab_serves_a_2d_case():
 def follow_the_guide(folder):
     """Each line that the page shows, with what the command before it printed."""
     shown, printed = [], ""
-    for name, language, text in GUIDE_BLOCK.findall((ROOT / "docs/guide/own-flow.md").read_text(encoding="utf-8")):
+    for name, language, text in BLOCK.findall((ROOT / "docs/guide/own-flow.md").read_text(encoding="utf-8")):
         if name:
             (folder / name).write_text(text)
         elif language == "sh":

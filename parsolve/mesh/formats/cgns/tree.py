@@ -14,7 +14,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.files import locate, read_bytes
 from parsolve.mesh.formats.cgns.adf import AdfFile
 from parsolve.mesh.formats.cgns.node import Follow, Link, Node, plain
-from parsolve.mesh.formats.hdf import read_dataset
+from parsolve.mesh.formats.hdf import read_dataset, text_attribute
 
 MAX_LINKS = 20  # in a chain of links to links
 
@@ -27,8 +27,7 @@ class HdfNode(Node):
 
     @cached_property
     def label(self) -> str:
-        label = self.group.attrs.get("label", "")
-        return label.strip() if isinstance(label, str) else plain(np.asarray(label).tobytes())
+        return text_attribute(self.group, "label").partition("\0")[0].strip()
 
     def array(self, name: str = " data") -> NDArray[Any]:
         return read_dataset(self.group[name]) if name in self.group else np.empty(0, np.uint8)
