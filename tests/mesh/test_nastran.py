@@ -70,6 +70,11 @@ def test_coordinate_systems(tmp_path):
     assert tetrahedron(tmp_path, by_grids, cylindrical, 21) == pytest.approx(expected)
 
 
+def test_the_first_letter_of_a_continuation_mark_is_free(tmp_path):
+    points = tetrahedron(tmp_path, "CORD2R,5,,1.,1.,1.,1.,1.,2.,ABC\n+BC,2.,1.,1.", system=5)
+    assert points == pytest.approx(1 + np.eye(4, 3, -1))
+
+
 def test_included_files(tmp_path):
     (tmp_path / "axes.blk").write_text("CORD2R,5,,1.,1.,1.,1.,1.,2.\n,2.,1.,1.\n")
     assert tetrahedron(tmp_path, "INCLUDE 'ax\n  es.blk'", system=5) == pytest.approx(1 + np.eye(4, 3, -1))

@@ -66,6 +66,22 @@ def test_series_of_files(forms):
         read_mesh(forms / "a_b.pvd")
 
 
+def test_a_block_of_facets_off_the_cells_gets_a_warning(forms):
+    (forms / "off_cells.vtp").write_text(
+        '<VTKFile type="PolyData"><PolyData><Piece NumberOfPoints="3" NumberOfPolys="1">'
+        '<Points><DataArray type="Float32" NumberOfComponents="3">5 0 0 5 1 0 5 0 1</DataArray></Points>'
+        '<CellData><DataArray type="Int32" Name="patch">1</DataArray></CellData><Polys>'
+        '<DataArray type="Int32" Name="connectivity">0 1 2</DataArray>'
+        '<DataArray type="Int32" Name="offsets">3</DataArray>'
+        "</Polys></Piece></PolyData></VTKFile>"
+    )
+    (path := forms / "off_cells.vtm").write_text(
+        (forms / "blocks.vtm").read_text().replace("blocks/blocks_0", "off_cells")
+    )
+    mesh = read_mesh(path)
+    assert "block 'inlet'" in mesh.notes[0] and not mesh.boundaries and list(mesh.cell_fields) == ["k"]
+
+
 def legacy(tmp_path, text):
     (path := tmp_path / "m.vtk").write_text(f"# vtk DataFile Version 3.0\n\nASCII\nDATASET {text}\n")
     return read_mesh(path)

@@ -34,7 +34,7 @@ def read_with_meshio(data: bytes, path: Path) -> RawMesh:
     for suffixes, pattern, what in _MISREAD:
         if path.name.lower().removesuffix(".gz").endswith(suffixes) and re.search(pattern, decompressed(data)):
             raise InputError(f"it has {what}, which is not supported in this format; save it as Gmsh .msh or VTK .vtu")
-    found = _read(data, path)
+    found, remarks = _read(data, path)
     mesh = RawMesh(np.asarray(found.points), fields=dict(found.point_data))
     for number, block in enumerate(found.cells):
         name = block.type.removeprefix("VTK_LAGRANGE_").lower().rstrip("0123456789")
@@ -50,13 +50,15 @@ def read_with_meshio(data: bytes, path: Path) -> RawMesh:
     mesh.node_sets = [Group(name, None, np.asarray(nodes, np.int64)) for name, nodes in found.point_sets.items()]
     if (found.info or {}).get("netgen:identifications") is not None:
         mesh.note_periodic("identifications")
+    if periodic := re.search(r"Gmf(Periodic\w+)", remarks):
+        mesh.note_periodic(periodic[1])
     if not mesh.groups:
         add_tag_groups(mesh, found.field_data)
     return mesh
 
 
-def _read(data: bytes, path: Path) -> Any:
-    """Text with a byte-order mark or other line ends goes through a plain copy."""
+def _read(data: bytes, path: Path) -> tuple[Any, str]:
+    """The mesh, and what meshio printed. Text with a byte-order mark or other line ends goes through a plain copy."""
     import meshio
 
     for missing in ("wedge15", "pyramid13"):  # meshio 5.3 reads these, and then fails to find their dimension
@@ -74,9 +76,9 @@ def _read(data: bytes, path: Path) -> Any:
             said = chatter.getvalue().partition("\n")[0].strip() or "meshio rejects it"
             reason = said if isinstance(error, SystemExit) else str(error) or type(error).__name__
             raise InputError(f"cannot read it as a mesh ({reason}); save it as Gmsh .msh or SU2 .su2") from None
-    if re.search(_LEFT_OUT, " ".join(chatter.getvalue().split())):
+    if re.search(_LEFT_OUT, remarks := " ".join(chatter.getvalue().split())):
         raise InputError("it has cells of a type that meshio leaves out; save it as .vtu")
-    return found
+    return found, remarks
 
 
 @contextlib.contextmanager

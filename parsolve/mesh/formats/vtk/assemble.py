@@ -44,13 +44,17 @@ def assembled(data_sets: list[DataSet]) -> RawMesh:
     copies = sum(_drop_blanked(part) for part in parts)
     parts.sort(key=_dimension, reverse=True)  # so that a shared node keeps the values of the cells' block
     whole = parts[0] if len(parts) == 1 else _fused(parts)
+    top = _dimension(parts[0])
+    if has_named_facets := any(part.name and _dimension(part) == top - 1 for part in parts):
+        own = {name for part in parts if _dimension(part) == top for name in part.cell_data}
+        whole.cell_data = {name: values for name, values in whole.cell_data.items() if name in own}
     mesh = RawMesh(whole.points, fields=whole.point_data, series=whole.series)
     if copies and len(parts) == 1:
         mesh.notes.append(f"{copies:,} ghost cells are left out; the file may be one piece of a split mesh")
     added = _add_cells(mesh, whole)
     for name, values in whole.cell_data.items():
         mesh.add_values(name, added.elements, values[added.parents])
-    if not any(part.name and _dimension(part) == mesh.dimension - 1 for part in parts):
+    if not has_named_facets:
         add_tag_groups(mesh, whole.field_data)
     if any(part.name for part in parts):
         owners = np.repeat(np.arange(len(parts)), [len(part.types) for part in parts])
