@@ -66,7 +66,7 @@ class ElementSplitting(Operator):
         graph, values, rows = self._block(A)
         self._halves = [self._half(graph, values, rows, diagonals, rho, colour) for colour in (0, 1)]
 
-    def _block(self, A: PETSc.Mat) -> tuple[Graph, Floats, Graph, Ints]:
+    def _block(self, A: PETSc.Mat) -> tuple[Graph, Floats, Ints]:
         """The entries among the local edges, and each edge's row among them."""
         comm, rows = A.comm.tompi4py(), local_rows(A)
         numbers = np.concatenate([np.arange(*A.getOwnershipRange()), self._elements.ghosts])
