@@ -38,7 +38,8 @@ class Preconditioner(Generic[Wrapped]):
     """The context of a Python PC, which applies an Operator of the class `kind` to the PC's preconditioning matrix.
 
     If the operator breaks down, the PC is marked as failed and its results are not finite, as with PETSc's own.
-    A SNES or TS can then try a shorter step. `failure` holds the reason until the next set-up.
+    A SNES or TS can then try a shorter step. `failure` holds the reason until the next set-up. An overflow
+    shows in the results too, and never as NumPy's warning or, under a host's `seterr`, as an error on one rank.
     """
 
     def __init__(self, kind: type[Wrapped]) -> None:
@@ -80,7 +81,7 @@ class Preconditioner(Generic[Wrapped]):
         mark_failed(pc, False)
         state = pattern_state(A), hints_source(A)
         try:
-            with self._set_up_event:
+            with self._set_up_event, np.errstate(all="ignore"):
                 if state != self._analysed_for:
                     self.reset(pc)
                 A = self._guard.admit(A)
@@ -108,7 +109,7 @@ class Preconditioner(Generic[Wrapped]):
         operator = self._prepared(pc)
         if self._ready:
             try:
-                with self._apply_event:
+                with self._apply_event, np.errstate(all="ignore"):
                     method(operator, x.array_r, y.array_w, flag)
                 return
             except BreakdownError as error:

@@ -70,9 +70,8 @@ class MatrixGuard:
 def _require_finite(rows: Rows, first: int) -> None:
     for graph, values in ((rows.graph, rows.values), (rows.ghost_graph, rows.ghost_values)):
         flat = values.ravel()
-        with np.errstate(all="ignore"):
-            if np.isfinite(flat @ flat) or np.isfinite(flat).all():  # the first is faster, but may overflow
-                continue
+        if np.isfinite(flat @ flat) or np.isfinite(flat).all():  # the first is faster, but may overflow
+            continue
         width = block_width(rows)
         entry, within = divmod(int(np.isfinite(flat).argmin()), width**2)
         row = first + width * int(graph.rows()[entry]) + within % width

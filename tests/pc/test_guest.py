@@ -57,9 +57,12 @@ def check_recovery(A, name):
             solve()
             assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED, name
             assert f"row {last} " in ksp.pc.getPythonContext().failure
-        A.zeroEntries()  # finite, and singular
         ksp.setTolerances(max_it=2)
-        solve()
+        for scale in (0, 1e300, 1e-300):  # these may fail too, but raise nothing
+            good.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            A.scale(scale)
+            with np.errstate(all="raise"):
+                solve()
         good.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         ksp.setTolerances(max_it=500)
         solve()

@@ -80,7 +80,7 @@ def _regular_inverse(matrix: Floats, floating: bool) -> Floats:
     if not np.isfinite(matrix).all():
         return np.full_like(matrix, np.nan)
     sizes = abs(matrix).sum(axis=1)
-    rows = np.divide(1, sizes, out=np.ones_like(sizes), where=sizes > 0)
+    rows = 1 / np.where(sizes > 0, sizes, 1).clip(np.finfo(float).tiny)
     scaled = rows[:, None] * matrix + np.diag(sizes == 0)
     if floating:
         left, values, right = np.linalg.svd(scaled)
