@@ -43,7 +43,7 @@ def random_case(seed, cells=24):
 
     length, diffusivity, unit, contrast = power(-6, 4), power(-12, 6), power(-30, 30), power(-7, 7, 0.7)
     offset = unit * (power(0, 4, 0.4) - 1)
-    first = rng.choice(["y < 0.5*L", "x < 0.5*L", "abs(x - 0.5*L) > 0.25*L"])
+    first = rng.choice(["y < 0.5*L", "x < 0.5*L", "sin(5*pi*x/L) > 0"])
     transport = {"method": method, "diffusivity": f"where({first}, {diffusivity}, {diffusivity * contrast})"}
     if rng.random() < 0.5:
         speed = diffusivity / length * power(0, 1.5 if method in ("galerkin", "spectral") else 7)

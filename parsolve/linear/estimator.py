@@ -5,6 +5,7 @@ there is. Two things tell how much less: the pace of the Krylov method, and what
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,6 +19,8 @@ from parsolve.linear.vectors import EPSILON, is_ordinary, largest, scratch, shif
 LEAST_GAIN = 4.0  # a multigrid cycle shows about a quarter of the error at worst
 MOST_GAIN = 1e6  # beyond which the pace says nothing
 CLEARANCE = 3.0  # by which an estimate must clear its limit
+# B may find a constant error and still miss that of one material. The clearance grows with the contrast for that.
+DOUBT_POWER, MOST_DOUBT = 0.25, 100.0
 LOOSE = 0.1  # the tolerance of a preconditioner that iterates inside, while it only estimates
 BIAS = EPSILON / 4  # the mean rounding of a row's largest entry; on a regular mesh all rows are rounded alike
 SCATTER = EPSILON  # and how far the rounding of one row may differ from that
@@ -78,19 +81,21 @@ class Estimator:
             self._apply(r, z)
             return largest(z)
 
-    def margin(self, room: float) -> float:
+    def margin(self, room: float, overlooked: Callable[[], float]) -> float:
         """By how much the error could exceed what is shown. Any number below `room` serves the caller.
 
-        The pace speaks only for the rows that weigh in the residual. Where it matters, B is tried on an error of 1
-        everywhere, which is the kind that a weak preconditioner misses.
+        The pace speaks only for the rows that weigh in the residual, and `overlooked` says by how much the others may
+        lag. Where that matters, B is tried on an error of 1 everywhere, the kind that a weak preconditioner misses.
         """
-        usual = CLEARANCE * self.gain
         worst = max(CLEARANCE, self.gauge.contrast) * (self.gain if self.paced else MOST_GAIN)
+        if worst > room and self.paced:
+            worst = max(CLEARANCE, overlooked()) * self.gain
         if worst <= room:
             return worst
         if self._blindness is None:
             self._blindness = self._probe()
-        return max(usual, min(worst, self._blindness))
+        doubt = min(max(CLEARANCE, self.gauge.contrast**DOUBT_POWER), MOST_DOUBT)
+        return min(worst, max(doubt * self.gain, self._blindness))
 
     def _probe(self) -> float:
         load, found = self.krylov.matrix.createVecs()

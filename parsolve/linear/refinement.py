@@ -23,7 +23,7 @@ class Refinement:
     """Improves `x` in place, for A x = b with the matrix and preconditioner of `estimator`. Everything is collective.
 
     `goal` is the norm that the residual may have, and `limit` bounds the iterations. Each inner solve gets a new
-    watcher from `watchers`.
+    watcher from `watchers`. `from_zero` says that this preconditioner has just found `x`, starting from zero.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class Refinement:
         *,
         goal: float = math.inf,
         limit: int,
+        from_zero: bool = False,
     ) -> None:
         self.estimator, self.target, self.watchers = estimator, target, watchers
         self.krylov, (self.b, self.x), self.goal, self.limit = estimator.krylov, system, goal, limit
@@ -44,11 +45,12 @@ class Refinement:
         self._measured: float | None = None  # the error, where the last correction says more than the preconditioner
         self._from_left = not self.krylov.traits.nested  # GMRES on the left needs a fixed operator
         self._error_stuck = self._residual_stuck = False
+        self._from_zero = from_zero
 
     def run(self, r: PETSc.Vec, *, share: float = 0.0) -> Accuracy:
         """`r` is the residual of `x`, before and after. It is enough to know the error to this `share` of itself."""
         self._read(r)
-        if self._error_excess(0.0) > 1 or (not share and self._residual_excess() > 1):
+        if self._error_excess(r, 0.0) > 1 or (not share and self._residual_excess() > 1):
             with scratch(r, 2) as (start, e):
                 self.x.copy(start)
                 self._correct(r, start, e, share)
@@ -88,14 +90,17 @@ class Refinement:
         noise = EPSILON / 2 * self.estimator.gauge.terms(self.x)
         return self.target.imbalance(max(self.lack / 2, noise), self.x, self.span)
 
-    def _error_excess(self, enough: float) -> float:
+    def _error_excess(self, r: PETSc.Vec, enough: float) -> float:
         """The factor by which the error may be too large."""
         allowed = max(self.target.allowed(self.x, self.span), enough, UNDERFLOW)
         if self._measured is not None:
             return self._measured / allowed
         if not self.shown:
             return 0.0
-        return self.shown * self.estimator.margin(allowed / self.shown) / allowed
+        return self.shown * self.estimator.margin(allowed / self.shown, lambda: self._overlooked(r)) / allowed
+
+    def _overlooked(self, r: PETSc.Vec) -> float:
+        return self.target.overlooked(r, self.span) if self._from_zero else self.estimator.gauge.contrast
 
     def _residual_excess(self) -> float:
         """The factor by which the residual is too large, for its goal or for the fluxes."""
@@ -106,7 +111,7 @@ class Refinement:
         for _ in range(MAX_ROUNDS):
             if self.iterations >= self.limit:
                 break
-            if not self._error_stuck and (excess := self._error_excess(share * self.moved)) > 1:
+            if not self._error_stuck and (excess := self._error_excess(r, share * self.moved)) > 1:
                 (self._lower_error if self._from_left else self._measure_error)(r, e, excess)
             elif not (share or self._residual_stuck) and (excess := self._residual_excess()) > 1:
                 self._lower_residual(r, e, excess)

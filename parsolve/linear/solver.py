@@ -196,7 +196,9 @@ class LinearSolver:
         except BreakdownError as error:
             outcome.failure, outcome.broke_down = str(error), True
             return Accuracy(math.inf)
-        refinement = Refinement(self.estimator, target, (target.b, x), self._watcher, goal=goal, limit=left)
+        refinement = Refinement(
+            self.estimator, target, (target.b, x), self._watcher, goal=goal, limit=left, from_zero=True
+        )
         accuracy = refinement.run(r)
         outcome.iterations += refinement.iterations
         outcome.inner_iterations += refinement.inner_iterations

@@ -18,6 +18,9 @@ FLAT = 1e-2  # a range below this share of the size may be nothing but the error
 CONSTANT = 100 * EPSILON  # of a row's terms: what a constant may leave in it, and still be the exact solution
 # A time step may err by this share of TOLERANCE, times its change. Crank-Nicolson doubles the error, and keeps it.
 STEP_SHARE = 0.2
+SEEN = 1e-2  # of the range: if no larger error can hide in the residual, the iteration has met all that matter
+LAG_CLEARANCE = 3.0  # times the lag of the small rows, whose slow modes hardly show in the pace
+MILD_CONTRAST = 1e3  # beyond it, an island of large rows among small ones can be wrong and show no lag
 LEAST_CHANGE = 0.05  # of the range: a step that changes less is allowed the error of one that changes so much
 
 # Given a solution and its range: sizes of its boundary fluxes, of which the largest counts. The cheapest comes first.
@@ -50,10 +53,20 @@ class Gauge:
         return np.maximum(sizes, np.finfo(float).tiny, out=sizes)
 
     @cached_property
+    def size_range(self) -> tuple[float, float]:
+        return self.extremes(self.sizes)
+
+    @property
     def contrast(self) -> float:
-        """The size of the largest row over that of the smallest: how much a residual's norm can overlook."""
-        least, most = self.extremes(self.sizes)
+        """The size of the largest row over that of the smallest: the most that a residual's norm can overlook."""
+        least, most = self.size_range
         return most / least
+
+    def even_norm(self, r: PETSc.Vec) -> float:
+        """With each row divided by its size, so that all count alike."""
+        with scratch(r, 1) as (evened,), np.errstate(over="ignore"):
+            np.divide(r.array_r, self.sizes, out=evened.array)
+            return norm(evened)
 
     @cached_property
     def sums(self) -> Floats:
@@ -147,6 +160,20 @@ class Target:
         with scratch(x, 1) as (change,):
             change.waxpy(-1, self.past, x)
             return STEP_SHARE * TOLERANCE * min(max(largest(change), LEAST_CHANGE * span), span)
+
+    def overlooked(self, r: PETSc.Vec, span: float) -> float:
+        """The factor by which the norm of `r` may understate the small rows, after an iteration from zero.
+
+        A smooth error leaves a residual of about its size times that of its rows, over the root of their number.
+        If that would show even in the smallest rows, the iteration has had to deal with every part of the error,
+        and it is enough to see how far the small rows lag behind. Otherwise it may not have touched them.
+        """
+        gauge, size = self.gauge, norm(r)
+        unseen = size * math.sqrt(r.getSize()) / gauge.size_range[0]
+        if self.past is not None or not 0 < unseen <= SEEN * span or not (load := gauge.even_norm(self.b)):
+            return gauge.contrast
+        lag = (gauge.even_norm(r) / load) * (norm(self.b) / size)
+        return min(max(LAG_CLEARANCE * lag, gauge.contrast / MILD_CONTRAST), gauge.contrast)
 
     def of_step(self, r: PETSc.Vec, x: PETSc.Vec, *, enforced: bool) -> Accuracy | None:
         """The accuracy of a time step, if the residual alone shows it to be enough. That takes no preconditioner."""

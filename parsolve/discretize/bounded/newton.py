@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.parallel import Stopwatch
@@ -110,7 +109,7 @@ class BoundedNewton:
                 if not close:
                     solution.more["nonlinear_iterations"] += 1
                     solution.attempts[-1].iterations += self.linear.referee.iterations
-                    self._take_step(x, self._weighted_norm(self._r), self._weighted_norm)
+                    self._take_step(x, self.linear.gauge.even_norm(self._r), self.linear.gauge.even_norm)
                     self._refresh()
                 elif self._iterate(x, self._goal_for(accuracy, goal), 1.0, solution, guess=False):
                     break
@@ -134,12 +133,6 @@ class BoundedNewton:
         """Have the preconditioner follow the state."""
         self.equations.linearise(self.mild, mild=True)
         self._reusable = False
-
-    def _weighted_norm(self, r: PETSc.Vec) -> float:
-        """With each row divided by its size, so that all count alike."""
-        with scratch(r, 1) as (weighted,):
-            np.divide(r.array_r, self.linear.gauge.sizes, out=weighted.array)
-            return norm(weighted)
 
     def _iterate(
         self, x: PETSc.Vec, goal: float, gain: float, solution: CompositeSolution, *, guess: bool = True
