@@ -20,7 +20,7 @@ from parsolve.discretize.system import Mass, NodalSystem
 from parsolve.fem.coefficients import Coefficient, sample, sample_nodes
 from parsolve.fem.fields import NodalField
 from parsolve.fem.samples import facet_samples, nodal_normals
-from parsolve.fem.shares import Shares
+from parsolve.fem.shares import BoundaryShares
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.mesh.labels import Labels
 from parsolve.mesh.sets import by_label
@@ -135,7 +135,7 @@ class TransportSystem(Evolving):
             totals[number] += flux[samples.cells[:, 0] < mesh.owned].sum()
 
         valued = np.isin(conditions.holder, list(conditions.values))
-        shares = Shares(mesh, np.where(valued, conditions.holder, -1))
+        shares = BoundaryShares(mesh, np.where(valued, conditions.holder, -1))
         direct, area = np.zeros((2, len(shares.nodes)))
         with agreed(mesh.comm):
             for samples in facet_samples(mesh, valued):

@@ -12,7 +12,7 @@ from parsolve.mesh.cells import PYRAMID, CellKind
 from parsolve.mesh.mesh import Mesh
 
 # A point on a curved wall can lie outside the straight facet. It may do so by this share of the cell's size.
-MARGIN = 0.05
+OUTSIDE_MARGIN = 0.05
 NEWTON_STEPS = 12
 
 
@@ -33,7 +33,7 @@ class Probes:
         self.xi = np.zeros((len(points), d))
         for number, block in enumerate(mesh.blocks if len(points) else ()):
             cells = mesh.own_cells(block)
-            place, cell = _sample.cells_near(mesh.points, cells, targets[by_x], MARGIN)
+            place, cell = _sample.cells_near(mesh.points, cells, targets[by_x], OUTSIDE_MARGIN)
             xi, gap = _nearest_inside(block.kind, mesh.points[cells[cell]] - targets[by_x[place], None])
             by_gap = np.argsort(gap, kind="stable")
             probe, first = np.unique(by_x[place[by_gap]], return_index=True)
@@ -89,4 +89,4 @@ def _nearest_inside(kind: CellKind, corners: Floats) -> tuple[Floats, Floats]:
         xi = xi.clip(0, 1)
     values = kind.shape(xi)[0]
     gap = np.linalg.norm(np.einsum("cm,cma->ca", values, corners), axis=1)
-    return xi, np.where(gap <= MARGIN * np.ptp(corners, axis=1).max(axis=1), gap, np.inf)
+    return xi, np.where(gap <= OUTSIDE_MARGIN * np.ptp(corners, axis=1).max(axis=1), gap, np.inf)

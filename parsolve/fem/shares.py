@@ -7,7 +7,7 @@ from parsolve.fem.samples import FacetSamples
 from parsolve.mesh.mesh import Mesh
 
 
-class Shares:
+class BoundaryShares:
     """The pairs of a part and an owned node of its facets. `part` has each facet's part, or -1.
 
     Values that go with the pairs take memory in proportion to the facets, however many parts there are.

@@ -11,7 +11,7 @@ from parsolve.fem.probes import Probes
 from parsolve.mesh.matching import Matcher
 from parsolve.mesh.mesh import Mesh
 
-BATCH = 100_000  # points that are located at once
+LOCATED_AT_ONCE = 100_000  # points that are located at once
 
 
 class Donor:
@@ -35,8 +35,8 @@ class Donor:
         places = (self._nodes if nodal else self._cells)(points)
         values, missing = given[places], np.flatnonzero(places < 0)
         starts = offsets([len(block.cells) for block in mesh.blocks])
-        for start in range(0, len(missing), BATCH):
-            chosen = missing[start : start + BATCH]
+        for start in range(0, len(missing), LOCATED_AT_ONCE):
+            chosen = missing[start : start + LOCATED_AT_ONCE]
             try:
                 probes = Probes(mesh, points[chosen], key)
             except InputError as error:

@@ -18,7 +18,7 @@ from parsolve.output.picture import save_figure
 MOST_NAMED = 10  # boundaries in a legend
 
 
-class Patch(NamedTuple):
+class SurfacePatch(NamedTuple):
     """A boundary's nodes: in 2D along its curves, and in 3D by x, y and z."""
 
     points: Floats
@@ -26,7 +26,7 @@ class Patch(NamedTuple):
     edges: Longs  # in 2D, pairs of rows
 
 
-def gather_patches(mesh: Mesh, solids: FacetSets, columns: Mapping[str, Floats]) -> dict[str, Patch]:
+def gather_patches(mesh: Mesh, solids: FacetSets, columns: Mapping[str, Floats]) -> dict[str, SurfacePatch]:
     """`columns` have a value for each owned node. Collective; only rank 0 gets the patches.
 
     An entry whose facets all went to later ones has an empty patch.
@@ -45,7 +45,7 @@ def gather_patches(mesh: Mesh, solids: FacetSets, columns: Mapping[str, Floats])
             pairs = np.argsort(order)[np.searchsorted(known, pairs)]
             walk = _along(pairs, len(order)) if len(pairs) else np.arange(len(order))
             points, values = np.split(table[order[walk]], [mesh.dimension], axis=1)
-            patches[name] = Patch(points, dict(zip(columns, values.T, strict=True)), np.argsort(walk)[pairs])
+            patches[name] = SurfacePatch(points, dict(zip(columns, values.T, strict=True)), np.argsort(walk)[pairs])
     return patches
 
 
@@ -61,7 +61,7 @@ def _along(edges: Longs, size: int) -> Longs:
     return np.concatenate([depth_first_order(graph, start, return_predecessors=False) for start in starts])
 
 
-def write_surface(path: Path, patches: Mapping[str, Patch]) -> None:
+def write_surface(path: Path, patches: Mapping[str, SurfacePatch]) -> None:
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         for number, (name, (points, columns, _)) in enumerate(patches.items()):
@@ -71,7 +71,9 @@ def write_surface(path: Path, patches: Mapping[str, Patch]) -> None:
             writer.writerows(np.column_stack([np.full(len(values), csv_text(name), object), values]).tolist())
 
 
-def draw_surface(path: Path, patches: Mapping[str, Patch], history: Sequence[float], *, axis: int, title: str) -> None:
+def draw_surface(
+    path: Path, patches: Mapping[str, SurfacePatch], history: Sequence[float], *, axis: int, title: str
+) -> None:
     """Against that coordinate: cp, and any skin friction and flux. Then the residual's history."""
     from matplotlib.figure import Figure
 
@@ -96,7 +98,7 @@ def draw_surface(path: Path, patches: Mapping[str, Patch], history: Sequence[flo
     save_figure(figure, path)
 
 
-def _curve(axes: Any, patch: Patch, axis: int, key: str, **style: Any) -> None:
+def _curve(axes: Any, patch: SurfacePatch, axis: int, key: str, **style: Any) -> None:
     x, values = patch.points[:, axis], patch.columns[key]
     if patch.points.shape[1] == 3:
         axes.plot(x, values, ".", markersize=1.5, rasterized=True, **style)

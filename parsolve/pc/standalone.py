@@ -35,11 +35,13 @@ def _checked_copy(A: Any) -> sparse.csr_matrix:
         raise InputError(f"preconditioner needs a square matrix with at least one row, and got the shape {A.shape}")
     if A.dtype.kind not in "biuf":
         raise InputError(f"preconditioner needs a real matrix, and got one of {A.dtype}")
-    matrix = sparse.csr_matrix(A.astype(np.float64))
     try:
-        matrix.check_format()
+        copy = A.copy()  # first, since SciPy's checks and conversions tidy a matrix in place
+        if sparse.issparse(copy) and copy.format in ("csr", "csc", "bsr"):
+            copy.check_format()
     except ValueError as error:
         raise InputError(f"the sparse matrix is damaged: {error}") from None
+    matrix = sparse.csr_matrix(copy, dtype=np.float64)
     matrix.sum_duplicates()
     return matrix
 

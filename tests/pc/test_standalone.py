@@ -21,12 +21,12 @@ LOAD = np.cos(np.arange(400))
 
 def test_every_format_and_real_type_gives_the_same_operator():
     expected = parsolve.preconditioner(WHOLE) @ LOAD
-    raw = sparse.csr_matrix((WHOLE.data.repeat(2) / 2, WHOLE.indices.repeat(2), 2 * WHOLE.indptr))
+    raw = sparse.csr_matrix((np.float32(WHOLE.data.repeat(2) / 2), WHOLE.indices.repeat(2), 2 * WHOLE.indptr))
     wide = WHOLE.copy()
     wide.indices, wide.indptr = wide.indices.astype(np.int64), wide.indptr.astype(np.int64)
     forms = [WHOLE.asformat(name) for name in ("csc", "coo", "lil", "dok", "dia")]
     forms += [WHOLE.astype(kind) for kind in (np.float32, np.int16, np.int64, np.longdouble)]
-    forms += [sparse.csr_array(WHOLE), WHOLE.tobsr((1, 1)), WHOLE.toarray(), raw, wide]
+    forms += [sparse.csr_array(WHOLE), WHOLE.tobsr((1, 1)), WHOLE.toarray().astype(np.float16), raw, wide]
     for A in forms:
         assert parsolve.preconditioner(A) @ LOAD == pytest.approx(expected, rel=1e-12), repr(A)
     assert raw.nnz == 2 * WHOLE.nnz  # the caller's matrix is as it was

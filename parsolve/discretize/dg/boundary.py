@@ -21,7 +21,7 @@ INFLOW_WEIGHT = 4.0  # makes the inflow term of a derivative about as large as t
 
 
 @dataclass
-class Faces:
+class BoundaryFaces:
     """The same face of some own cells, under one entry of the case. Arrays are [cell, point]."""
 
     entry: int  # -1 where the case has none
@@ -50,7 +50,7 @@ class Boundary:
         self, space: BrokenSpace, equation: Equation, conditions: Conditions, penalty: Penalty, bounds: Floats
     ) -> None:
         self.space, self.equation, self.conditions = space, equation, conditions
-        self._kept: list[Faces] = []
+        self._kept: list[BoundaryFaces] = []
         self.penalty, self.bounds, neighbours = penalty, bounds, space.neighbours
         holder = neighbours.spread_facets(conditions.holder, -1)
         outer = neighbours.spread_facets(~space.mesh.facets["interior"], False)
@@ -65,7 +65,7 @@ class Boundary:
         self.facets["block"], self.facets["cell"] = block, self.cell - neighbours.starts[block]
         self.facets["face"], self.facets["interior"] = face, ~outer[self.cell, face]
 
-    def _faces(self) -> Iterator[Faces]:
+    def _faces(self) -> Iterator[BoundaryFaces]:
         space, step = self.space, max(BATCH_VALUES // self.space.width, 1)
         for entry in np.unique(self.holder).tolist():
             held = np.flatnonzero(self.holder == entry)
@@ -74,7 +74,7 @@ class Boundary:
                 for samples in facet_samples(mesh, np.ones(len(chosen), bool), lambda k: data_rule(k, space.degree)):
                     yield self._describe(entry, chosen[samples.facets], samples)
 
-    def _describe(self, entry: int, facets: Longs, samples: FacetSamples) -> Faces:
+    def _describe(self, entry: int, facets: Longs, samples: FacetSamples) -> BoundaryFaces:
         element = self.space.elements[self.facets["block"][facets[0]]]
         kind, normals = element.kind, samples.normals
         values, gradients = element.shape(samples.basis @ kind.vertices)
@@ -82,9 +82,9 @@ class Boundary:
         through = (wind_at(self.equation, samples) * normals).sum(axis=0)
         diffusivity = diffusivity_on_face(self.equation, kind, samples)
         inner = self.facets["interior"][facets, None]
-        return Faces(entry, self.cell[facets], inner, samples, values, slopes, diffusivity, through)
+        return BoundaryFaces(entry, self.cell[facets], inner, samples, values, slopes, diffusivity, through)
 
-    def _jump_cost(self, faces: Faces) -> Floats:
+    def _jump_cost(self, faces: BoundaryFaces) -> Floats:
         samples, k = faces.samples, faces.diffusivity
         area = samples.measure.sum(axis=1, keepdims=True)
         if self.penalty.safe:
@@ -92,7 +92,7 @@ class Boundary:
         width = (area / samples.weights.sum()) ** (1 / FACE_KINDS[len(samples.face)].dimension)
         return self.penalty.at(samples) * k / width
 
-    def _exchange(self, faces: Faces) -> tuple[Floats, Floats]:
+    def _exchange(self, faces: BoundaryFaces) -> tuple[Floats, Floats]:
         """g and c in diffusivity du/dn = g - c u. The two sides of an inner facet take half each."""
         if faces.entry < 0:
             return np.zeros_like(faces.through), np.zeros_like(faces.through)
@@ -100,7 +100,7 @@ class Boundary:
         share = np.where(faces.inner, 0.5, 1.0)
         return share * (flux + coefficient * ambient), share * coefficient
 
-    def _terms(self, faces: Faces) -> Iterator[Term]:
+    def _terms(self, faces: BoundaryFaces) -> Iterator[Term]:
         measure, k, values, slopes = faces.samples.measure, faces.diffusivity, faces.values, faces.slopes
         inflow, traces = np.maximum(-faces.through, 0), np.broadcast_to(values, slopes.shape)
         tested, conducted = measure[..., None] * values, k[..., None] * slopes

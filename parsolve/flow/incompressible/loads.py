@@ -4,7 +4,7 @@ import numpy as np
 
 from parsolve.core.arrays import Floats
 from parsolve.fem.samples import facet_samples
-from parsolve.fem.shares import Shares
+from parsolve.fem.shares import BoundaryShares
 from parsolve.flow.incompressible.constraints import Constraints
 
 
@@ -16,7 +16,7 @@ class Loads:
     def __init__(self, constraints: Constraints, viscosity: float, state: Floats, reactions: Floats) -> None:
         self.constraints, mesh, d = constraints, constraints.mesh, constraints.mesh.dimension
         loaded = constraints.held | constraints.slip
-        self.shares = shares = Shares(mesh, np.where(loaded, constraints.holder, -1))
+        self.shares = shares = BoundaryShares(mesh, np.where(loaded, constraints.holder, -1))
         sums = np.zeros((3 * d + 2, len(shares.nodes)))
         for s in facet_samples(mesh, loaded):
             held = constraints.held[s.facets, None]
