@@ -67,7 +67,9 @@ def test_meshes_of_other_projects_solve(tmp_path, ranks):
         )
         commands[name] = f"{number}.toml"
     for name, ended in on_ranks(ranks, solve_all, tmp_path, commands).items():
-        assert ended.status == 0 and not ended.err, (name, ended.err)
+        assert ended.status == 0, (name, ended.err)
+        expected = [True] * (name == "cube_named_41_binary.msh")  # the one that has a $Periodic section
+        assert ["periodic boundaries" in warning for warning in ended.err.splitlines()] == expected, (name, ended.err)
         found, (points, cells, volume, boundaries) = ended.report["mesh"], PUBLIC[name]
         assert (found["points"], found["cells"], found["boundaries"]) == (points, cells, boundaries), name
         assert found["volume"] == pytest.approx(volume, rel=1e-6), name
