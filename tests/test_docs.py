@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import shlex
+from urllib.parse import unquote
 
 import pytest
 from pages import BLOCK, is_printed
@@ -19,6 +20,22 @@ EXAMPLES = ["guide/bounded.md", "guide/choosing.md", "guide/library.md", "guide/
 
 def prose(page):
     return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose(page))
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    broken = []
+    for page in PAGES:
+        for name, anchor in LINK.findall(prose(page)):
+            target = page.parent / name if name else page
+            if "://" not in name and (not target.exists() or (anchor and unquote(anchor) not in anchors(target))):
+                broken.append(f"{page.relative_to(ROOT)}: {name}#{anchor}")
+    assert not broken, "\n".join(broken)
 
 
 def test_the_index_lists_every_page():

@@ -18,8 +18,7 @@ def modules():
     package, trees = ROOT / "parsolve", {}
     for path in package.rglob("*.py"):
         name = ".".join(path.relative_to(package).with_suffix("").parts).removesuffix(".__init__")
-        if not name.startswith("pc.flowmg"):
-            trees[name] = ast.parse(path.read_text(encoding="utf-8"))
+        trees[name] = ast.parse(path.read_text(encoding="utf-8"))
     return trees
 
 
@@ -75,6 +74,6 @@ def defined_names(tree):
 def test_a_name_has_one_meaning_in_the_solvers():
     homes = defaultdict(list)
     for name, tree in modules().items():
-        for defined in defined_names(tree) if within(name, SOLVER_LAYERS) else ():
+        for defined in defined_names(tree) if within(name, SOLVER_LAYERS) and not within(name, ["pc.flowmg"]) else ():
             homes[defined].append(name)
     assert {defined: names for defined, names in homes.items() if len(names) > 1} == {}

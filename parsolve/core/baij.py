@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -108,20 +108,3 @@ class RemoteRows:
     def pick(self, owned: NDArray[Any]) -> NDArray[Any]:
         """The wanted rows of an array that has a row for each of the rank's own."""
         return self._row_post.answer(owned[self._asked])
-
-
-class Entries(NamedTuple):
-    """Some rows of a matrix, with global columns in no set order."""
-
-    indptr: Ints
-    columns: Longs
-    values: NDArray[Any]
-
-    def rows(self) -> Ints:
-        return Graph(self.indptr, self.columns).rows()
-
-
-def fetch_rows(comm: MPI.Comm, starts: Longs, rows: Rows, wanted: Longs) -> Entries:
-    """The rows with the global numbers `wanted`, from whichever ranks own them. Collective."""
-    remote = RemoteRows(comm, starts, rows, wanted)
-    return Entries(remote.indptr, remote.columns, remote.values(rows))
