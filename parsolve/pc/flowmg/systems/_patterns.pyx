@@ -1,8 +1,8 @@
-"""Finding blocks in a matrix that is stored entry by entry, and measuring them."""
+"""Finding blocks in a matrix that is stored entry by entry, and the loops over rows that a set-up needs."""
 
 import numpy as np
 
-from libc.math cimport fabs
+from libc.math cimport copysign, fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcmp, memset
 
@@ -146,20 +146,55 @@ cdef inline Py_ssize_t _find(const int* columns, Py_ssize_t first, Py_ssize_t la
     return first
 
 
-def mirror_entries(graph):
-    """For each entry (i, j) the place of (j, i), or -1."""
-    cdef Source A = source_of(graph, None, None, None)
-    result = np.full(len(graph.indices), -1, np.int32)
-    cdef int* mirror = ints(result)
-    cdef Py_ssize_t i, j, k, at
+cdef inline double* _block_at(const Source* A, Py_ssize_t i, Py_ssize_t j, Py_ssize_t w) noexcept nogil:
+    """NULL if it is not stored."""
+    cdef Py_ssize_t k = _find(A.indices, A.indptr[i], A.indptr[i + 1], j)
+    return <double*>block_of(A, k, w) if k < A.indptr[i + 1] and A.indices[k] == j else NULL
+
+
+def upwind(graph, source, own, others, double share):
+    """Add diffusion to each unknown's couplings with itself, in place, until it is `share` of what upwinding gives.
+
+    Two nodes take part only if their diagonal entries have the same sign.
+    """
+    cdef Source A = source_of(graph, source, own, others)
+    cdef Py_ssize_t w = own.shape[1], i, j, k, a, e
+    cdef double* here
+    cdef double* far
+    cdef double* there
+    cdef double* back
+    cdef double sign, added
     for i in range(A.size):
-        for k in range(A.indptr[i], A.indptr[i + 1]):
+        here = _block_at(&A, i, i, w)
+        for k in range(A.indptr[i], A.indptr[i + 1] if here else 0):
             j = A.indices[k]
-            if i <= j < A.size:
-                at = _find(A.indices, A.indptr[j], A.indptr[j + 1], i)
-                if at < A.indptr[j + 1] and A.indices[at] == i:
-                    mirror[k], mirror[at] = at, k
-    return result
+            if j <= i:
+                continue
+            there, back, far = <double*>block_of(&A, k, w), _block_at(&A, j, i, w), _block_at(&A, j, j, w)
+            for a in range(w if back and far else 0):
+                e = a * (w + 1)
+                sign = copysign(1, here[e])
+                added = sign * max(share * fabs(there[e] - back[e]) + min(sign * (there[e] + back[e]), 0), 0) / 2
+                if here[e] * far[e] > 0:
+                    there[e], back[e], here[e], far[e] = there[e] - added, back[e] - added, here[e] + added, far[e] + added
+
+
+def chosen_entries(graph, source, own, others, Py_ssize_t size, rows, columns):
+    """The CSR arrays of a scalar matrix's first `size` rows, with only the entries that both masks choose."""
+    cdef Source A = source_of(graph, source, own, others)
+    cdef const unsigned char* in_row = <unsigned char*>address(rows, 1, size)
+    cdef const unsigned char* in_column = <unsigned char*>address(columns, 1, 0)
+    cdef Py_ssize_t i, k, count = 0, room = A.indptr[size] + 1
+    indptr, indices, values = np.zeros(size + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    cdef int* starts = ints(indptr)
+    cdef int* kept = ints(indices)
+    cdef double* entries = doubles(values, 0)
+    for i in range(size):
+        for k in range(A.indptr[i], A.indptr[i + 1] if in_row[i] else 0):
+            kept[count], entries[count] = A.indices[k], block_of(&A, k, 1)[0]
+            count += in_column[A.indices[k]]
+        starts[i + 1] = count
+    return values[:count], indices[:count], indptr
 
 
 cdef inline bint _dense(const Source* A, Py_ssize_t row, Py_ssize_t w) noexcept nogil:

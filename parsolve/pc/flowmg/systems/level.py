@@ -11,9 +11,9 @@ from parsolve.core.arrays import Floats, Graph, Ints
 from parsolve.core.baij import scalar_rows
 from parsolve.core.petsc import Rows
 from parsolve.pc.flowmg.systems import tuning
-from parsolve.pc.flowmg.systems._patterns import mirror_entries
+from parsolve.pc.flowmg.systems._patterns import upwind
 from parsolve.pc.flowmg.systems.coarse import NodalSpace, aggregated
-from parsolve.pc.flowmg.systems.matrix import LevelMatrix, diagonals_of, square_rows
+from parsolve.pc.flowmg.systems.matrix import LevelMatrix, square_rows
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother
 from parsolve.pc.parts.cycle import Cycle, Unfused
 from parsolve.pc.parts.direct import Replicated, Sparse
@@ -25,6 +25,7 @@ class Form(Protocol):
 
     double: bool  # whether it needs double precision
     units: Floats  # the natural size of each of a node's unknowns, or one for all
+    trusted: bool  # whether new values may go without a probe
     coarse_sweeps: int  # before and after the correction, on all levels but the finest
     smooths_first: bool  # whether the finest level sweeps before its correction too
 
@@ -49,7 +50,6 @@ class BlockLevel:
         self.nodes = comm.allreduce(rows.graph.size)
         self.finest, self.patch = finest or self.nodes, Patch(comm, rows)
         self.matrix = LevelMatrix(self.patch)
-        self.mirror = None if self.is_finest else mirror_entries(self.patch.graph)
         self.smoother: BlockSmoother | None = None
         self.space: NodalSpace | None = None
         self.below: BlockLevel | Coarsest | Gathered | None = None
@@ -58,10 +58,12 @@ class BlockLevel:
         """Take new values, and become the smoother alone. Galerkin products will sum the rows times `scales`."""
         self.patch.renew(rows)
         self.scales = scales
-        if self.mirror is not None:
-            _upwind(self.patch, self.mirror)
+        if not self.is_finest:
+            upwind(self.patch.graph, self.patch.source, rows.values, self.patch.others, tuning.UPWIND)
         self.smoother = self.smoother or self.form.smoother(self.matrix, scales)
-        self.smoother.factor(scales, np.resize(self.form.units, self.patch.width), double=self.form.double)
+        self.smoother.factor(
+            scales, np.resize(self.form.units, self.patch.width), double=self.form.double, trusted=self.form.trusted
+        )
         self.cycle = Cycle(self.smoother.alone(), self.matrix.residual)
         return self.smoother
 
@@ -106,28 +108,6 @@ class BlockLevel:
         for part in (self.below, self.space, self.smoother, self.matrix):
             if part:
                 part.destroy()
-
-
-def _upwind(patch: Patch, mirror: Ints) -> None:
-    """Add diffusion to each unknown's couplings with itself, until it is a share of what upwinding would give."""
-    rows, graph = patch.rows, patch.graph
-    entries = graph.indptr[rows.graph.size]
-    row, column = graph.rows()[:entries], graph.indices[:entries]
-    own, on_diagonal = patch.measured(diagonals_of), np.flatnonzero(graph.rows() == graph.indices)
-    sign = np.zeros((graph.size, patch.width))
-    sign[graph.indices[on_diagonal]] = np.sign(own[on_diagonal])
-    row_sign = sign.take(row, axis=0)
-    there, back = own[:entries] * row_sign, own.take(mirror[:entries], axis=0) * row_sign
-    added = np.maximum(tuning.UPWIND * abs(there - back) + np.minimum(there + back, 0), 0) * row_sign / 2
-    added *= (row_sign == sign.take(column, axis=0)) & (mirror[:entries] >= 0)[:, None]
-    on_diagonal = on_diagonal[on_diagonal < entries]
-    sums = np.array([np.bincount(row, part, rows.graph.size) for part in added.T]).T
-    added[on_diagonal] -= sums[row[on_diagonal]]
-    near = column < rows.graph.size
-    diagonals_of(rows.values)[:] -= added[near] if patch.overlap else added
-    if patch.overlap:
-        diagonals_of(rows.ghost_values)[:] -= added[~near]
-        patch.renew(rows)
 
 
 class Coarsest:
@@ -177,6 +157,8 @@ class Coarsest:
 def _pivot_sizes(A: csr_matrix, rows: Ints) -> Floats:
     """The diagonal entries of these rows, or for a zero about what eliminating the neighbours would leave there."""
     diagonal = A.diagonal()
+    if diagonal[rows].all():
+        return diagonal[rows]
     inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
     return np.where(diagonal[rows] != 0, diagonal[rows], -(A[rows].multiply(A[:, rows].T) @ inverse))
 

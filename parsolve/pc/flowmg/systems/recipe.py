@@ -32,7 +32,7 @@ class Recipe:
         if self.level and self.level.smoother:
             before = self.level.smoother.decay.left
             after = self.level.smooth(rows, scales).decay.left
-            if before > tuning.ALONE or after <= max(min(tuning.SLOWER * before, tuning.ALONE), tuning.TWICE):
+            if before > tuning.ALONE or after <= max(min(tuning.SLOWER * before, tuning.ALONE), tuning.QUICK):
                 return self.level
         self.destroy()
         form.double = self.singular

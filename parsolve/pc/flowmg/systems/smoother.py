@@ -1,6 +1,7 @@
 """The smoother of a level: block ILU that is probed, and factored again more safely while it diverges."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -35,39 +36,52 @@ def affordable_fill(patch: Patch) -> int:
 class BlockSmoother:
     """The factors of a matrix's patch, and after `factor` their `decay`. Every method is collective.
 
-    `compensation` is what IncompleteLU takes. With it, the factors are never tried without compensation.
+    `compensation` is what IncompleteLU takes. With it, the factors are never tried with less.
     """
 
     def __init__(self, matrix: LevelMatrix, order: Ints, fill: int, compensation: Floats | None = None) -> None:
         self.matrix, self.factors = matrix, IncompleteLU(matrix.patch, order, fill)
-        self.shares = [share for share in tuning.COMPENSATIONS if compensation is None or share >= 1]
+        self.attempts = [(fill + more, share) for more, share in tuning.SAFER if compensation is None or share >= 1]
         self.compensation = np.eye(matrix.patch.width) if compensation is None else compensation
-        self.attempt = 0  # the share that last served, from which the next set-up starts
+        self._probed = False
+        self.attempt = 0  # the one that last served, from which the next set-up starts
 
-    def factor(self, scales: Floats, units: Floats, *, double: bool = False) -> None:
+    def factor(self, scales: Floats, units: Floats, *, double: bool = False, trusted: bool = False) -> None:
         """Take the patch's values, and load the matrix with these `scales` in the factors' precision.
 
-        The probe measures a node's unknowns in `units`.
+        The probe measures a node's unknowns in `units`. If every attempt diverges, the mildest stays. New
+        values that are `trusted` keep the last verdict.
         """
-        patch, loaded = self.matrix.patch, None
-        for self.attempt in range(self.attempt, len(self.shares)):  # noqa: B020
-            share, last = self.shares[self.attempt], self.attempt == len(self.shares) - 1
-            try:
-                self.factors.factor(
-                    single=False if double else None,
-                    shift=np.full(patch.width, tuning.LAST_SHIFT) if last else None,
-                    compensation=share * self.compensation if share else None,
-                )
-            except BreakdownError:
-                if last:
-                    raise
-                continue
-            if loaded != (single := patch.comm.allreduce(not self.factors.single) == 0):
-                self.matrix.load(scales, single=single)
-                loaded = single
-            self.decay = decay(patch.comm, self.factors.solve, self.matrix.residual, len(scales), units)
-            if self.decay.growth < tuning.DIVERGES:
-                break
+        patch, growths = self.matrix.patch, {}
+        self._scales, self._units, self._double = scales, units, double
+        self._loaded: bool | None = None  # whether the matrix holds these values in single precision
+        self._trusted = trusted and self._probed
+        for attempt in range(self.attempt, len(self.attempts)):
+            with suppress(BreakdownError):
+                growths[attempt] = self._try(attempt)
+                if growths[attempt] < tuning.DIVERGES or self._trusted:
+                    return
+        if not growths:
+            self._try(len(self.attempts) - 1, np.full(patch.width, tuning.LAST_SHIFT))
+        elif (best := min(growths, key=growths.__getitem__)) != self.attempt:
+            self._try(best)
+
+    def _try(self, attempt: int, shift: Floats | None = None) -> float:
+        """Factor and probe. Returns the growth."""
+        patch, (fill, share), self.attempt = self.matrix.patch, self.attempts[attempt], attempt
+        if fill != self.factors.fill:
+            self.factors.destroy()
+            self.factors = IncompleteLU(patch, self.factors.order, fill)
+        compensation = share * self.compensation if share else None
+        self.factors.factor(single=False if self._double else None, shift=shift, compensation=compensation)
+        single = patch.comm.allreduce(not self.factors.single) == 0
+        if single != self._loaded:
+            self.matrix.load(self._scales, single=single)
+            self._loaded = single
+        if not self._trusted:
+            self.decay = decay(patch.comm, self.factors.solve, self.matrix.residual, len(self._scales), self._units)
+            self._probed = True
+        return self.decay.growth
 
     @property
     def suffices(self) -> bool:
@@ -86,10 +100,12 @@ class BlockSmoother:
 
     def alone(self) -> list[Step]:
         """The steps of a cycle without a coarse level."""
-        return [self.step()] * (2 if self.suffices and self.decay.left > tuning.TWICE and self.decay.growth < 1 else 1)
+        sweeps = next((count for most, count in tuning.SWEEPS_ALONE if self.decay.left <= most), 1)
+        return [self.step()] * (sweeps if self.decay.growth < 1 else 1)
 
     def describe(self) -> str:
-        again = f", with {self.shares[self.attempt]:g} times the compensation since less diverged" * bool(self.attempt)
+        share = self.attempts[self.attempt][1]
+        again = f" and {share:g} of the compensation, since cheaper factors diverged" if self.attempt else ""
         return f"{self.factors.describe()[0]}{again}; a sweep leaves {self.decay.left:.2g} of a smooth error"
 
     @property

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats, Ints, Longs, ranges
 from parsolve.core.petsc import Rows, local_rows
 from parsolve.pc.flowmg.systems import tuning
-from parsolve.pc.flowmg.systems._patterns import mirror_entries, survey
+from parsolve.pc.flowmg.systems._patterns import survey
 from parsolve.pc.hints import Continuous, RowWeights, hints_of
 from parsolve.pc.parts.direct import MAX_DENSE
 
@@ -126,7 +126,7 @@ class Sample(NamedTuple):
         nodes, width = _sampled(rows.graph.size), rows.values.shape[1]
         own, sums, sizes = np.zeros((3, len(nodes), width, width))
         for graph, values in ((rows.graph, rows.values), (rows.ghost_graph, rows.ghost_values)):
-            lengths = np.diff(graph.indptr)[nodes]
+            lengths = graph.indptr[nodes + 1] - graph.indptr[nodes]
             entries, node = ranges(graph.indptr[nodes], lengths), np.repeat(np.arange(len(nodes)), lengths)
             blocks = values[entries].transpose(0, 2, 1)
             diagonal = (graph.indices[entries] == nodes[node]) & (graph is rows.graph)
@@ -181,11 +181,16 @@ class Sample(NamedTuple):
 def most_diffusive(comm: MPI.Comm, rows: Rows, scales: Floats) -> int:
     """The unknown whose couplings with itself are nearest to a Laplacian, as a stabilised pressure's. Collective."""
     graph, nodes = rows.graph, _sampled(rows.graph.size)
-    lengths = np.diff(graph.indptr)[nodes]
+    lengths = graph.indptr[nodes + 1] - graph.indptr[nodes]
     entries, row = ranges(graph.indptr[nodes], lengths), np.repeat(nodes, lengths)
-    mirror, column = mirror_entries(graph)[entries], graph.indices[entries]
+    column = graph.indices[entries]
+    # The sampled rows' couplings are paired with those in their neighbours' rows that lead back.
+    lengths = graph.indptr[column + 1] - graph.indptr[column]
+    candidates, pair = ranges(graph.indptr[column], lengths), np.repeat(np.arange(len(column)), lengths)
+    leads_back = (graph.indices[candidates] == row[pair]) & (row != column)[pair]
     there = rows.values[entries].diagonal(0, 1, 2) * scales[row] * (row != column)[:, None]
-    back = rows.values[mirror].diagonal(0, 1, 2) * scales[column] * ((row != column) & (mirror >= 0))[:, None]
+    back = np.zeros_like(there)
+    back[pair[leads_back]] = rows.values[candidates[leads_back]].diagonal(0, 1, 2) * scales[column[pair[leads_back]]]
     symmetric, whole = comm.allreduce(
         np.array([-(there + back).sum(axis=0), (abs(there - back) + abs(there + back)).sum(axis=0)])
     )

@@ -26,12 +26,15 @@ MOST_RANK_SWEEPS = 4  # a sweep carries an error across one rank, so each furthe
 GONE = 1e-3  # of the probe's error; nothing more is learnt below it
 DIVERGES = 1.6  # growth in a sweep. Healthy smoothers of waves reach 1.4 for a while, and GMRES removes such modes.
 ALONE = 0.8  # of an error, which a sweep must leave at most for coarse levels to cost more than they save
-TWICE = 0.15  # where a sweep leaves more than this, a second costs less than the Krylov iteration that it saves
+QUICK = 0.05  # a sweep that leaves less is nearly a direct solve
+# How often a smoother that works alone sweeps, by the most that it leaves. A sweep costs half a Krylov iteration, and
+# the Krylov method gains little on sweeps that are fast by themselves.
+SWEEPS_ALONE = (QUICK, 1), (0.5, 4), (ALONE, 2)
 SLOWER = 1.5  # if new values leave this many times as much, the order that was kept no longer follows the wind
-# The shares of the dropped fill that go on the diagonal, tried in turn. All of it makes the factors of a definite
-# matrix stable. Less gives a better smoother where that is stable too.
-COMPENSATIONS = 0.0, 0.4, 1.0, 2.5
-LAST_SHIFT = 0.1  # of the diagonal, added in the last of those attempts, for pivots that vanish without any fill
+# What is tried in turn while a smoother diverges: more levels of fill, and the share of the dropped fill that goes on
+# the diagonal. All of it makes the factors of a definite matrix stable. Less smooths better, where it is stable too.
+SAFER = (0, 0.0), (0, 0.4), (0, 1.0), (1, 1.0), (1, 2.5)
+LAST_SHIFT = 0.1  # of the diagonal, for pivots that vanish in all of those; any shift spoils lines of stretched cells
 
 # Coarse levels
 
@@ -66,6 +69,10 @@ LONE_SWEEPS = 3  # of a coarse solver that only smooths; they cost far less than
 # The coupled cycle of parsolve's own flows
 
 VELOCITY_COMPENSATION, PRESSURE_COMPENSATION = 0.5, 1.0  # without them the factors are unstable on stretched cells
+# Linelets of this aspect mark a real boundary layer, if they hold this share of the nodes. The factors then keep the
+# fill between neighbouring lines, by this many levels in 2D and 3D; without it the cycle stalls.
+LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 2, 3: 1}
+TRUSTED_CYCLES = 12  # factors that served for no more were sound, and the next need no probe, which costs 3 cycles
 COARSE_SWEEPS = 2  # the compensated factors are weak, and coarse levels are cheap
 
 # Saddle points

@@ -51,6 +51,7 @@ static ptrdiff_t ilu_pattern(const Factors *f, const Source *A, int levels, ptrd
             const int earlier = left[k], node = left[k] = f->order[earlier], own = level[node];
             for (ptrdiff_t m = f->upper[earlier]; own < levels && m < f->upper[earlier + 1]; m++) {
                 const int j = right[m], through = own + kept[m] + 1;
+                if (through > levels && own == levels - 1) break; /* the matrix's own entries come first */
                 if (through > levels) continue;
                 if (level[j] > through) level[j] = through;
                 if (level[j] < 0) ADMIT(j, through, k + 1);
