@@ -20,7 +20,7 @@ cdef extern from "parsolve/pc/flowmg/systems/blocks.h" nogil:
         Py_ssize_t size
         const int* indptr
         const int* indices
-        const double* weights
+        const unsigned char* weights
     ctypedef struct Product:
         Py_ssize_t room
         int* indptr
@@ -39,14 +39,14 @@ cdef extern from "parsolve/pc/flowmg/systems/blocks.h" nogil:
 
 
 cdef Weights _weights(W, Py_ssize_t size) except *:
-    return Weights(size, ints(W.indptr), ints(W.indices), doubles(W.data, 0))
+    return Weights(size, ints(W.indptr), ints(W.indices), <unsigned char*>address(W.data, 1, 0))
 
 
 @cython.final
 cdef class BlockMatrix:
     """A copy of a matrix with its rows times `scales`. The first `owned` rows are the rank's own.
 
-    Each entry's block is found by `source` among `own` and then `others`. Weights are SciPy's CSR matrices.
+    Each entry's block is found by `source` among `own` and then `others`. Weights are SciPy's CSR matrices of bytes.
     """
 
     cdef Blocks A

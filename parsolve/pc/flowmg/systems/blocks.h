@@ -17,8 +17,10 @@ typedef struct {
 typedef struct {
     ptrdiff_t size;
     const int *indptr, *indices;
-    const double *weights;
+    const uint8_t *weights; /* in 255ths */
 } Weights;
+
+static const double PART_WEIGHT = 1.0 / 255;
 
 /* The rows of Pᵀ A P. `sums` has a padded block of zeros for each coarse node, and `seen` is -1 for each. */
 typedef struct {
@@ -68,7 +70,8 @@ INLINE void weigh(ptrdiff_t w, const Weights *weights, const double *x, double *
     FOR(i, W.size) {
         FOR(q, QUARTETS(w)) sum[q] = (Quartet){0};
         for (ptrdiff_t k = W.indptr[i]; k < W.indptr[i + 1]; k++)
-            FOR(q, QUARTETS(w)) sum[q] += W.weights[k] * PART(w, x + W.indices[k] * w, q);
+            FOR(q, QUARTETS(w)) sum[q] += (double)W.weights[k] * PART(w, x + W.indices[k] * w, q);
+        FOR(q, QUARTETS(w)) sum[q] *= PART_WEIGHT;
         give(w, sum, y + i * w);
     }
 }
@@ -85,7 +88,7 @@ INLINE int galerkin(ptrdiff_t w, int kind, const Blocks *B, const Weights *R, co
     FOR(row, R->size) {
         ptrdiff_t count = 0;
         for (ptrdiff_t m = R->indptr[row]; m < R->indptr[row + 1]; m++) {
-            const double weight = R->weights[m];
+            const double weight = R->weights[m] * (PART_WEIGHT * PART_WEIGHT);
             for (ptrdiff_t k = A.indptr[R->indices[m]], end = A.indptr[R->indices[m] + 1]; k < end; k++) {
                 FOR(q, n) block[q] = weight * QUARTET(kind, A.values, k * w * w + 4 * q);
                 for (ptrdiff_t p = P.indptr[A.indices[k]], last = P.indptr[A.indices[k] + 1]; p < last; p++) {

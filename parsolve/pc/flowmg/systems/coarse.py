@@ -62,7 +62,7 @@ class NodalSpace:
         self.halo = Halo(comm, starts * width, unknowns_of(self.ghosts, width)) if comm.size > 1 else None
         indptr = offsets(np.bincount(used // table.shape[1], minlength=len(table)))
         shape = len(table), self.owned + len(ghosts)
-        self.P = csr_matrix(((entries & FULL_WEIGHT) / FULL_WEIGHT, columns, indptr), shape)
+        self.P = csr_matrix((entries.astype(np.uint8), columns, indptr), shape)
         self.R = (self.P[: len(parents.table)] if self.halo else self.P).T.tocsr()
         self.given, self.found = np.zeros((2, shape[1] * width))
 
@@ -91,7 +91,7 @@ class NodalSpace:
     @property
     def nbytes(self) -> int:
         """On this rank, without the solver."""
-        return 24 * self.P.nnz + 2 * self.given.nbytes
+        return 10 * self.P.nnz + self.P.indptr.nbytes + 2 * self.given.nbytes
 
     def destroy(self) -> None:
         if self.halo:

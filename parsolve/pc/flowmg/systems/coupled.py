@@ -21,7 +21,7 @@ class FlowForm(FieldForm):
     """The pressure's own block is a Laplacian of the mesh, whatever the flow does. It gives the prolongator, and the
     order of the smoother, which follows the lines of stretched cells."""
 
-    coarse_sweeps, smooths_first = tuning.COARSE_SWEEPS, True
+    smooths_first = True
 
     def __init__(self, fill: int) -> None:
         super().__init__()

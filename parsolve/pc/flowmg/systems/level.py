@@ -77,7 +77,8 @@ class BlockLevel:
         rows = self.space.galerkin()
         self.space.solver = self.below = self.below or coarse_solver(self.comm, rows, self.form, self.finest)
         self.below.factor(rows)
-        sweeps = [self.smoother.step()] * (1 if self.is_finest else self.form.coarse_sweeps)
+        once = self.is_finest or self.smoother.decay.growth >= tuning.DIVERGES
+        sweeps = [self.smoother.step()] * (1 if once else self.form.coarse_sweeps)
         before = [] if self.is_finest and not self.form.smooths_first else sweeps
         self.cycle = Cycle([*before, Unfused(self.space.solve, self.matrix.residual), *sweeps], self.matrix.residual)
 

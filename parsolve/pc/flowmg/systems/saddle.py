@@ -28,7 +28,7 @@ class SaddleForm:
     """The matrix is [F G; B 0]. The constraints are aggregated apart, by the Laplacian B diag(F)⁻¹ G, so every
     coarse matrix is a saddle point too."""
 
-    double, trusted, coarse_sweeps, smooths_first = False, False, 1, True
+    double, trusted, coarse_sweeps, smooths_first = False, False, 1, False
     units = np.ones(1)
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:

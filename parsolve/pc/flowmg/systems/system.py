@@ -49,6 +49,7 @@ class SystemOperator(Operator):
         super().__init__()
         self.layout, self.left = layout, 0.0
         self.recipe: Recipe | None = None
+        self.graph: Graph | None = None
         self.renumbering: Renumbering | None = None
         self.equations: Ints | None = None  # for each of a node's unknowns, if they are out of place
 
@@ -67,6 +68,9 @@ class SystemOperator(Operator):
     def _factor(self, A: PETSc.Mat) -> None:
         self.comm = A.comm.tompi4py()
         rows = self._rows(A)
+        # The factors may outlive the matrix, whose own arrays these can be.
+        self.graph = self.graph or Graph(*(array if array.flags.owndata else array.copy() for array in rows.graph))
+        rows = replace(rows, graph=self.graph)
         self.recipe = self.recipe or self._choose(A, rows)
         if self.equations is not None:
             own, other = (blocks.take(self.equations, axis=2) for blocks in (rows.values, rows.ghost_values))
@@ -140,4 +144,4 @@ class SystemOperator(Operator):
         for part in (self.recipe, self.renumbering):
             if part:
                 part.destroy()
-        self.recipe = self.renumbering = self.equations = None
+        self.recipe = self.graph = self.renumbering = self.equations = None

@@ -44,6 +44,7 @@ REPLICATED = 1000  # nodes up to which a whole level on every rank costs less th
 # no longer resolves the wind. Long rows, as in 3D, fill in more, and the limit is then lower by DIRECT_LONG.
 DIRECT_SHARE, DIRECT_LEAST, DIRECT_MOST, DIRECT_LONG = 0.03, 100, 2000, 4
 LONG_ROWS = 20  # blocks in a coarse row; 2D has about 14, and 3D over 30
+COARSE_SWEEPS = 2  # where fields share the nodes; their coarse factors are weak, and cheap
 UPWIND = 0.3  # a Galerkin matrix has only the stabilisation of the finest cells, so it gets this share of upwinding
 VALUE_ROW = 1e-10  # a row whose other entries add up to less of its diagonal only prescribes a value
 LEAST_PENALTY = 0.01  # of a typical diagonal: what a value row weighs on coarse levels if no other row refers to it
@@ -73,7 +74,6 @@ VELOCITY_COMPENSATION, PRESSURE_COMPENSATION = 0.5, 1.0  # without them the fact
 # fill between neighbouring lines, by this many levels in 2D and 3D; without it the cycle stalls.
 LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 2, 3: 1}
 TRUSTED_CYCLES = 12  # factors that served for no more were sound, and the next need no probe, which costs 3 cycles
-COARSE_SWEEPS = 2  # the compensated factors are weak, and coarse levels are cheap
 
 # Saddle points
 
