@@ -6,7 +6,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.core.petsc import stored_rows
 from parsolve.pc.base import Preconditioner
-from parsolve.pc.parts.ilu import IncompleteLU, Patch, block_norms
+from parsolve.pc.parts.ilu import BlockPatch, IncompleteLU, block_norms
 from parsolve.pc.parts.operator import Operator
 from parsolve.pc.parts.option import Option
 
@@ -30,7 +30,7 @@ class BlockILUOperator(Operator):
         if self._factors:
             self._factors.patch.renew(stored_rows(A))
         else:
-            patch = Patch(A.comm.tompi4py(), stored_rows(A))
+            patch = BlockPatch(A.comm.tompi4py(), stored_rows(A))
             order = patch.least_fill_order(patch.measured(block_norms))
             self._factors = IncompleteLU(patch, order, self.options["blockilu_levels"])
         self._factors.factor()

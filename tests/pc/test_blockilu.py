@@ -9,7 +9,7 @@ from support import convection_diffusion, dense, on_ranks, petsc_matrix, precond
 from parsolve.core.arrays import unknowns_of
 from parsolve.core.errors import BreakdownError, InputError
 from parsolve.core.petsc import stored_rows
-from parsolve.pc.parts.ilu import IncompleteLU, Patch
+from parsolve.pc.parts.ilu import BlockPatch, IncompleteLU
 
 
 def block_matrix(width, n=5):
@@ -21,7 +21,7 @@ def block_matrix(width, n=5):
 
 def incomplete_lu(A, order, fill=0, **arguments):
     """The dense matrix that the factors apply, and that of their transpose."""
-    factors = IncompleteLU(Patch(A.comm.tompi4py(), stored_rows(A)), np.array(order, np.int32), fill)
+    factors = IncompleteLU(BlockPatch(A.comm.tompi4py(), stored_rows(A)), np.array(order, np.int32), fill)
     factors.factor(**arguments)
     return [dense(lambda x, y, flag=flag: factors.solve(x.array_r, y.array_w, flag), A) for flag in (False, True)]
 

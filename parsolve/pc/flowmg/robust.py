@@ -19,7 +19,7 @@ from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems.matrix import RowSizes
 from parsolve.pc.flowmg.systems.probe import trial
 from parsolve.pc.parts.direct import direct_solver
-from parsolve.pc.parts.ilu import IncompleteLU, Patch
+from parsolve.pc.parts.ilu import BlockPatch, IncompleteLU
 from parsolve.pc.parts.operator import Inverse, Operator
 
 
@@ -94,7 +94,7 @@ class _Attempt:
     """ILU in double precision, with the rows in the order `matching`."""
 
     def __init__(self, comm: MPI.Comm, rows: Rows, matching: Ints | None, fill: int, compensation: float) -> None:
-        patch = Patch(comm, rows if matching is None else _rows_in(rows, matching))
+        patch = BlockPatch(comm, rows if matching is None else _rows_in(rows, matching))
         most = min(tuning.MOST_FILL * len(patch.graph.indices), 2**31 - 1)
         self.factors, self.matching = IncompleteLU(patch, _banded_order(patch), fill, most), matching
         try:
@@ -145,7 +145,7 @@ def _rows_in(rows: Rows, order: Ints) -> Rows:
     return Rows(*moved(rows.graph, rows.values), *moved(rows.ghost_graph, rows.ghost_values), rows.ghosts)
 
 
-def _banded_order(patch: Patch) -> Ints:
+def _banded_order(patch: BlockPatch) -> Ints:
     """Cuthill and McKee's order reversed, with each row that has a zero on the diagonal after its neighbours."""
     graph, zero = patch.graph, patch.extended(RowSizes.of(patch.rows).diagonal.ravel() == 0)
     if not graph.size:

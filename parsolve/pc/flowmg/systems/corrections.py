@@ -19,7 +19,7 @@ from parsolve.pc.hints import Continuous
 from parsolve.pc.parts.bands import hats
 from parsolve.pc.parts.cycle import Cycle, Unfused
 from parsolve.pc.parts.direct import direct_solver
-from parsolve.pc.parts.ilu import Patch
+from parsolve.pc.parts.ilu import BlockPatch
 
 
 class _ScalarCycle:
@@ -94,7 +94,7 @@ class MeanCorrection:
 class BandCorrection:
     """H E⁻¹ Hᵀ, where E = Hᵀ A H and H holds hats of a function v that labels the streamlines. The basis is nodal."""
 
-    def __init__(self, patch: Patch, v: Floats) -> None:
+    def __init__(self, patch: BlockPatch, v: Floats) -> None:
         comm, rows, width = patch.comm, patch.rows, patch.width
         bands = min(int(comm.allreduce(len(v)) ** 0.5 / tuning.BAND_THICKNESS) + 1, tuning.MOST_BANDS)
         A = _scalar_matrix(rows.graph, rows.values, len(v))

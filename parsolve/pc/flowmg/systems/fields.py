@@ -14,7 +14,7 @@ from parsolve.pc.flowmg.systems.matrix import LevelMatrix, RowSizes, diagonals_o
 from parsolve.pc.flowmg.systems.recipe import Recipe
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother, affordable_fill, order_by_unknown
 from parsolve.pc.flowmg.systems.structure import most_diffusive
-from parsolve.pc.parts.ilu import Patch
+from parsolve.pc.parts.ilu import BlockPatch
 
 
 class FieldForm:
@@ -35,7 +35,7 @@ class FieldForm:
         network = couplings(patch.graph, np.einsum("ka,ka->k", patch.measured(diagonals_of), weights))
         return BlockSmoother(matrix, trace_flow(network, ready=tuning.SYSTEM_READY).order, fill)
 
-    def _leader(self, patch: Patch, scales: Floats) -> int:
+    def _leader(self, patch: BlockPatch, scales: Floats) -> int:
         if self.unknown is None:
             self.unknown = most_diffusive(patch.comm, patch.rows, scales)
         return self.unknown

@@ -17,7 +17,7 @@ from parsolve.pc.flowmg.systems.matrix import LevelMatrix, square_rows
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother
 from parsolve.pc.parts.cycle import Cycle, Unfused
 from parsolve.pc.parts.direct import Replicated, Sparse
-from parsolve.pc.parts.ilu import Patch
+from parsolve.pc.parts.ilu import BlockPatch
 
 
 class Form(Protocol):
@@ -48,7 +48,7 @@ class BlockLevel:
     def __init__(self, comm: MPI.Comm, rows: Rows, form: Form, finest: int = 0) -> None:
         self.comm, self.form, self.is_finest = comm, form, not finest
         self.nodes = comm.allreduce(rows.graph.size)
-        self.finest, self.patch = finest or self.nodes, Patch(comm, rows)
+        self.finest, self.patch = finest or self.nodes, BlockPatch(comm, rows)
         self.matrix = LevelMatrix(self.patch)
         self.smoother: BlockSmoother | None = None
         self.space: NodalSpace | None = None

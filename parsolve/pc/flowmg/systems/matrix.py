@@ -13,7 +13,7 @@ from parsolve.core.petsc import Rows, split_rows
 from parsolve.pc.flowmg.systems._blocks import BlockMatrix
 from parsolve.pc.flowmg.systems._patterns import measure_rows
 from parsolve.pc.flowmg.systems.tuning import LEAST_PENALTY, SURVEYED, VALUE_ROW
-from parsolve.pc.parts.ilu import Patch
+from parsolve.pc.parts.ilu import BlockPatch
 
 
 class LevelMatrix:
@@ -22,7 +22,7 @@ class LevelMatrix:
     blocks: BlockMatrix
     scales: Floats  # what each own row is multiplied by in a Galerkin product
 
-    def __init__(self, patch: Patch) -> None:
+    def __init__(self, patch: BlockPatch) -> None:
         self.patch, overlap = patch, patch.overlap
         self.graph, self.source = overlap.merged(patch.rows, outer=True) if overlap else (patch.graph, None)
         self.halo = overlap.halo(patch.width, outer=True) if overlap else None

@@ -12,21 +12,21 @@ from parsolve.pc.flowmg.systems._patterns import relative_sizes
 from parsolve.pc.flowmg.systems.matrix import LevelMatrix
 from parsolve.pc.flowmg.systems.probe import decay
 from parsolve.pc.parts.cycle import Step, Unfused
-from parsolve.pc.parts.ilu import IncompleteLU, Patch
+from parsolve.pc.parts.ilu import BlockPatch, IncompleteLU
 
 
-def order_by_blocks(patch: Patch) -> Ints:
+def order_by_blocks(patch: BlockPatch) -> Ints:
     """The order that discards least fill, whatever the scaling of the rows."""
     return patch.least_fill_order(relative_sizes(patch.graph, patch.source, patch.rows.values, patch.others))
 
 
-def order_by_unknown(patch: Patch, scales: Floats, unknown: int) -> Ints:
+def order_by_unknown(patch: BlockPatch, scales: Floats, unknown: int) -> Ints:
     """The order that discards least fill from one unknown's couplings with itself. Collective."""
     weights = np.repeat(patch.extended(scales[:, unknown]), np.diff(patch.graph.indptr))
     return patch.least_fill_order(patch.measured(lambda blocks: blocks[:, unknown, unknown]) * weights)
 
 
-def affordable_fill(patch: Patch) -> int:
+def affordable_fill(patch: BlockPatch) -> int:
     """The level of fill that suits the length of the rows. Collective."""
     blocks, nodes = patch.comm.allreduce(np.array([len(patch.graph.indices), patch.graph.size]))
     fills = [fill for longest, fill in tuning.FILLS if blocks <= longest * nodes]

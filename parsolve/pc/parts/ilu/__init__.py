@@ -19,7 +19,7 @@ from parsolve.pc.parts.overlap import Overlap, Restriction
 SINGLE_CONDITION = 1e4
 
 
-class Patch:
+class BlockPatch:
     """The square matrix on a rank's nodes and one layer of its neighbours'. Every method is collective.
 
     `rows` has blocks [entry, column, row]. An entry's block is found by `source` among those and then `others`.
@@ -80,7 +80,7 @@ class IncompleteLU:
     Every method is collective.
     """
 
-    def __init__(self, patch: Patch, order: Ints, fill: int = 0, most: int = 2**31 - 1) -> None:
+    def __init__(self, patch: BlockPatch, order: Ints, fill: int = 0, most: int = 2**31 - 1) -> None:
         self.patch, self.order, self.fill, self.single = patch, order, fill, True
         with agreed(patch.comm):
             self._factors = Factors(patch.graph, order, patch.width, fill, most)
