@@ -40,7 +40,11 @@ class FileSystem(DistributedSystem):
         self._given: tuple[Floats, Floats] | None = None  # a right-hand side as read, and what was taken from it
         progress.phase(f"reading {file.name}")
         super().__init__(comm, on_root(comm, lambda: self._read(rhs, progress)))
-        self.floats, self.centred = comm.bcast((bool(self._constants), self._constants and self._constants.in_solution))
+        constants = self._constants
+        self.centred, self.balanced = comm.bcast(
+            (constants.in_solution, constants.in_load) if constants else (False, False)
+        )
+        self.floats = self.centred or self.balanced
 
     def _read(self, rhs: Path | None, progress: Progress) -> tuple[csr_matrix, Floats | None]:
         A, b, notes = read_system(self.file, rhs)
@@ -98,9 +102,9 @@ def _solve(system: FileSystem, solver: LinearSolver, x: PETSc.Vec) -> tuple[Solu
             return solver.solve(system.rhs, x), singular
         except SingularError:
             pass
-    solver.accept_singular()
+    solver.accept_singular(solvable=system.balanced)
     solution = solver.solve(system.rhs, x)
-    if not solution.converged and solution.attempts[-1].iterations < solver.limit:
+    if not (solution.converged or system.balanced) and solution.attempts[-1].iterations < solver.limit:
         raise InputError(
             f"{system.file}: the matrix is singular to working precision, and the system has no solution: "
             "the right-hand side does not lie in its range"

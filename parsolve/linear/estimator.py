@@ -13,12 +13,15 @@ from petsc4py import PETSc
 from parsolve.core.petsc import MODIFIED_GRAM_SCHMIDT
 from parsolve.linear.krylov import Krylov, Watcher, petsc_errors_as_input
 from parsolve.linear.options import overridden
+from parsolve.linear.patience import STALL_WINDOW
 from parsolve.linear.target import Gauge
 from parsolve.linear.vectors import EPSILON, is_ordinary, largest, scratch, shift_exponents
 
 LEAST_GAIN = 4.0  # a multigrid cycle shows about a quarter of the error at worst
 MOST_GAIN = 1e6  # beyond which the pace says nothing
 CLEARANCE = 3.0  # by which an estimate must clear its limit
+STRONG_CONTRAST = 1e4  # of the rows, above which the gain is worth a solve of its own
+CALIBRATION = 1e-2  # the tolerance of that solve
 # B may find a constant error and still miss that of one material. The clearance grows with the contrast for that.
 DOUBT_POWER, MOST_DOUBT = 0.25, 100.0
 LOOSE = 0.1  # the tolerance of a preconditioner that iterates inside, while it only estimates
@@ -41,6 +44,7 @@ class Estimator:
         self.krylov, self.gauge = krylov, gauge
         self.gain = LEAST_GAIN  # the error over what the preconditioner shows of it
         self.paced = False  # whether the gain rests on a solve
+        self._calibrated = False
         self._blindness: float | None = None
         self._methods: dict[str, PETSc.KSP] = {}
 
@@ -107,6 +111,25 @@ class Estimator:
             load.destroy()
             found.destroy()
         return CLEARANCE / least if least > 0 else math.inf
+
+    def calibrate(self, limit: int) -> int:
+        """Where the rows differ greatly, learn the gain from a solve for a source everywhere. Returns its iterations.
+
+        A good conductor inside a poor one floats, and B may miss its level. A source raises that level most of all.
+        """
+        traits = self.krylov.traits
+        if self._calibrated or traits.nested or traits.exact or self.gauge.contrast <= STRONG_CONTRAST:
+            return 0
+        self._calibrated = True
+        load, found = self.krylov.matrix.createVecs()
+        try:
+            load.array[self.gauge.used] = self.gauge.sizes[self.gauge.used]
+            if not 0 < (shown := self.shown(load)) < math.inf:
+                return 0
+            return self.correct(load, shown, found, CALIBRATION, min(limit, STALL_WINDOW), lambda *state: None)[0]
+        finally:
+            load.destroy()
+            found.destroy()
 
     def rounding(self, x: PETSc.Vec, *, closely: bool) -> float:
         """The error that comes of rounding the matrix, which no iteration removes."""

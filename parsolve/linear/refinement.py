@@ -50,6 +50,8 @@ class Refinement:
     def run(self, r: PETSc.Vec, *, share: float = 0.0) -> Accuracy:
         """`r` is the residual of `x`, before and after. It is enough to know the error to this `share` of itself."""
         self._read(r)
+        if self.limit > 0:
+            self.iterations += self.estimator.calibrate(self.limit)
         if self._error_excess(r, 0.0) > 1 or (not share and self._residual_excess() > 1):
             with scratch(r, 2) as (start, e):
                 self.x.copy(start)

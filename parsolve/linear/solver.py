@@ -73,6 +73,7 @@ class LinearSolver:
         self._incomplete_left = A.getSize()[0] > DIRECT_FIRST
         self._direct: Krylov | None = None  # made when its cost is first asked for
         self._near: PETSc.Mat | None = None  # what is factorised in place of a singular matrix
+        self._solvable = False  # whether that system is known to have a solution
         self._spent = 0  # iterations in the earlier attempts at this solve
         if self.krylov.traits.nested and (method := self.krylov.ksp.getType()) not in _FLEXIBLE:
             progress.warn(
@@ -183,9 +184,9 @@ class LinearSolver:
 
     def _only_rounding(self, r: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Whether a direct solve has missed the tolerance only because the terms of A x are far larger than b."""
-        if self.krylov is not self._direct or self._near is not None:
+        if self.krylov is not self._direct or not norm(r) <= RESIDUAL_ROUNDING * self.gauge.terms(x):
             return False
-        return norm(r) <= RESIDUAL_ROUNDING * self.gauge.terms(x) and not is_singular(self.matrix, self.krylov)
+        return self._solvable if self._near is not None else not is_singular(self.matrix, self.krylov)
 
     def _refine(self, outcome: Outcome, r: PETSc.Vec, x: PETSc.Vec, target: Target, goal: float) -> Accuracy:
         """Go on from a solution whose residual is `r`, and enter the work and the verdict in `outcome`."""
@@ -243,8 +244,12 @@ class LinearSolver:
         self.krylov.destroy()
         self.krylov, self.estimator, self.watch_stall = krylov, Estimator(krylov, self.gauge), True
 
-    def accept_singular(self) -> None:
-        """From now on solve directly, in a way that finds one of the solutions of a singular system if it has any."""
+    def accept_singular(self, *, solvable: bool) -> None:
+        """From now on solve directly, in a way that finds one of the solutions of a singular system if it has any.
+
+        Unless it is known to be `solvable`, a large residual is not put down to rounding.
+        """
+        self._solvable = solvable
         if self._direct is not None and self._direct is not self.krylov:
             self._direct.destroy()
         self._direct, self._near = None, regularised(self.matrix)
