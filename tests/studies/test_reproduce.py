@@ -3,7 +3,22 @@ from mpi4py import MPI
 from support import command, quiet_case, report_of
 
 import parsolve
-from parsolve.studies.tables import Claim, Entry, agreement, paper
+from parsolve.studies.tables import Claim, Entry, Table, agreement, counts, paper
+
+# Of the thesis's quick tables: the published figure, and ours. A claim is 1 where it holds.
+KNOWN_MISMATCHES = {
+    ("Table 4.2", "bidiagonal", "gain"): (3.6, 7.1),
+    ("Table 4.2", "Gauss-Seidel", "gain"): (6.1, 36.6),
+    ("Table 4.3", "bidiagonal", "gain"): (2.8, 4.3),
+    ("Table 4.3", "Gauss-Seidel", "gain"): (3.4, 6.6),
+    ("Figure 4.35", "500", "mean gain"): (2.75, 5.2),
+    ("Table 5.2", "streamline Gauss-Seidel", "gain"): (1.7, 4.4),
+    ("Table 5.2", "multiplicative, streamline first", "gain"): (3.2, 5.0),
+    ("Table 5.2", "restricted additive", "gain"): (2.4, 3.7),
+    ("Section 5.3", "no composition is worse than its parts", "plate"): (1, 0),
+    ("Section 5.3", "no composition is worse than its parts", "aerofoil"): (1, 0),
+}
+DECIDED_BY_ROUNDING = ("Figure 4.35", "500", "0.2 and 0.4 do best")
 
 
 @pytest.mark.parametrize(("name", "quick", "compared"), [("multigrid", False, 114), ("redblack", True, 16)])
@@ -11,14 +26,27 @@ def test_every_figure_agrees(name, quick, compared):
     assert agreement(paper(name).tables(MPI.COMM_WORLD, quick=quick)) == (compared, compared)
 
 
-def test_the_thesis_tables_agree_or_say_why():
-    tables = list(paper("linelets").tables(MPI.COMM_WORLD, quick=True))
+def named_entries(tables):
+    """Each with the name of its table, its row and its column."""
     for table in tables:
-        agree, compared = agreement([table])
-        assert table.entries() and (agree == compared or "differ" in table.note), table.title
+        for row in table.rows:
+            label = " ".join(cell for cell in row[:2] if isinstance(cell, str) and not cell.isdigit()).strip()
+            for column, entry in zip(table.columns, row, strict=True):
+                if isinstance(entry, Entry):
+                    yield (table.title.partition(":")[0], label or row[0], column), entry
+
+
+def test_the_thesis_tables_agree_but_for_the_known_mismatches():
+    tables = list(paper("linelets").tables(MPI.COMM_WORLD, quick=True))
+    differing = {name for name, entry in named_entries(tables) if entry.agrees is False}
+    assert differing <= {*KNOWN_MISMATCHES, DECIDED_BY_ROUNDING}
+    entries = dict(named_entries(tables))
+    for name, figures in KNOWN_MISMATCHES.items():
+        assert (entries[name].published, entries[name].computed) == pytest.approx(figures, rel=0.1), name
+    for table in tables:
+        compared = agreement([table])[1]
+        assert table.entries()
         assert compared or table.title.startswith(("Section 6.2", "Figures 6")), table.title  # counts only in plots
-        if "condition number" in table.title or "solver" in table.title:
-            assert agree == compared
     swirl = next(table for table in tables if "BiCGSTAB" in table.title)
     jacobi, bidiagonal, sweep = (row[3].computed for row in swirl.rows)
     assert sweep < bidiagonal and jacobi > 3 * sweep and jacobi > 2.5 * bidiagonal
@@ -55,12 +83,20 @@ def test_entries_show_their_verdict():
     assert list(map(str, entries)) == shown
 
 
+def test_agreement_is_counted_by_what_an_entry_is_compared_with():
+    published = [Entry(4, 3, 1), Entry(5, 3, 1), Claim(True)]
+    others = [Entry(3.3, 3.2, 0.01, 3.3), Entry(2, None, 0, 2), Entry(1, None, 0, 2), Entry(7)]
+    tables = [Table("", [""] * 7, [published + others], "")]
+    assert counts(tables) == ["2 of 3", "1 of 1", "1 of 2"] and agreement(tables) == (4, 6)
+
+
 def test_the_command_reports_and_draws_on_several_ranks(tmp_path):
     report = report_of(
         "reproduce", "redblack", "--quick", "--output", "plots", "-pc_type", "none", ranks=2, cwd=tmp_path
     )
     section = report["papers"]["redblack"]
     assert section["agree"] == section["compared"] == 16
+    assert sum(section[basis]["agree"] for basis in ("published", "substitute", "unpublished")) == 16
     entry = section["tables"][0]["rows"][0][1]
     assert (entry["published"], entry["computed"], entry["agrees"]) == (30, 30, True)
     assert (tmp_path / section["plots"][0]).read_bytes().startswith(b"\x89PNG")
