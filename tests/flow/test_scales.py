@@ -112,11 +112,30 @@ def test_a_slow_gas_converges_and_its_guess_leaves_no_trace(ranks):
     """At these Mach numbers the pressure varies by parts in a million, or in 1e10."""
     cases = {"slow inlet": duct(0.5, 1e-4), "low Mach number": duct(1e-3, 1)}
     cases["guess"] = duct(0.5, 1, initial={"pressure": 6})
+    cases["millimetres"] = duct(0.5, 1) | {"mesh": {"box": {"cells": [8, 8], "upper": [1e-3, 1e-3]}}}
     truths = {"slow inlet": duct(0.5, 1e-4, tolerance=2e-11), "low Mach number": duct(1e-3, 1, tolerance=2e-12)}
     truths = solved_all(truths | {"guess": duct(0.5, 1, tolerance=1e-12)})
+    truths["millimetres"] = truths["guess"]
     for name, (report, rows) in on_ranks(ranks, solved_all, cases).items():
         assert report["converged"] and truths[name][0]["converged"] and not report["warnings"], name
         assert error(rows, truths[name][1]) < 2 * GOAL and report["flow"]["error_estimate"] <= GOAL, name
+
+
+def test_a_faint_sound_in_air_is_a_louder_one_scaled_down():
+    """In pascals and metres. The faintest is the threshold of hearing, of which doubles hold six digits."""
+
+    def pulse(amplitude, length=1):
+        start = {"density": 1.2, "velocity": [0, 0]}
+        start["pressure"] = f"1e5 + {amplitude} * exp(-100 * (x / {length} - 0.5)**2)"
+        flow = {"model": "euler", "mach": 1, "initial": start, "boundary": {"tube": WALL | {"where": "all"}}}
+        mesh = {"box": {"cells": [20, 1], "upper": [length, length / 20]}}
+        report, rows = solved({"mesh": mesh, "flow": flow, "time": {"end": 6e-4 * length, "step": 1e-4 * length}})
+        assert report["converged"] and not report["warnings"]
+        return (rows[:, -1] - 1e5) / amplitude
+
+    loud = pulse(0.1)
+    assert pulse(1e-3, length=1e-3) == pytest.approx(loud, abs=GOAL)
+    assert pulse(2e-5) == pytest.approx(loud, abs=10 * GOAL)
 
 
 @pytest.mark.parametrize("make", [cavity, channel, lambda **keys: duct(0.3, 1, **keys)])

@@ -23,7 +23,7 @@ from parsolve.flow.euler.sweeps import sweep
 from parsolve.flow.model import DivergenceError
 
 LEAST_SCALE = 1e-4  # of the residual, for a flow that starts at its answer
-STORAGE_ROUNDING = 1e-14
+LEAST_ROUNDING, MOST_ROUNDING = 2e-16, 1e-12  # the bounds on what rounding leaves of a time step's imbalance
 EXTREME = 1e10  # the factor by which a density or a pressure may differ from its first mean
 STEP_TOLERANCE = 1e-6  # of a time step's equations
 STEP_ITERATIONS = 25
@@ -198,25 +198,41 @@ class EulerFlow:
             self._residuals = {}
 
     def _time_step(self, time: float, step: float, theta: float) -> tuple[int, float]:
-        equations, start, inertia = self.equations, gas.conserved(self.own), self.dual.volumes / step
+        start, inertia = gas.conserved(self.own), self.dual.volumes / step
         self._set_time(time)
         old = self._residual(1.0)
         self._set_time(time + step)
         implicit = Implicit(1.0, inertia / theta, start, (1 - theta) / theta * old)
-        imbalance = self._residual(1.0) + implicit.constant
+        return self._solve_step(implicit, self._residual(1.0) + implicit.constant)
+
+    def _solve_step(self, implicit: Implicit, imbalance: Floats) -> tuple[int, float]:
+        """Returns the Newton steps and the relative residual.
+
+        A faint sound on a large pressure starts with an imbalance near rounding. So only an iteration that gains
+        nothing shows that rounding has been reached.
+        """
+        equations = self.equations
         first = norm = equations.norm(imbalance)
-        noise = STORAGE_ROUNDING * equations.norm(start * implicit.inertia[:, None] * equations.scale)
-        target = max(self.step_tolerance * first, noise + self.tolerance * LEAST_SCALE)
-        for count in range(STEP_ITERATIONS):
-            if norm <= target:
-                if count:
-                    self._estimate_step(imbalance)
-                return count, norm / max(first, target / self.step_tolerance)
-            trial = self.newton.step(self.state, implicit, imbalance, max(norm, min(2 * norm, first)))
+        stored = equations.norm(implicit.start * implicit.inertia[:, None] * equations.scale)
+        target = max(self.step_tolerance * first, LEAST_ROUNDING * (stored + 1))
+        enough = max(target, MOST_ROUNDING * (stored + 1))
+        count, gaining = 0, True
+        while not norm <= (target if gaining else enough):
+            if count == STEP_ITERATIONS:
+                raise StepError(f"Newton's method does not converge at {self.newton.peak(imbalance)}")
+            try:
+                trial = self.newton.step(self.state, implicit, imbalance, max(norm, min(2 * norm, first)))
+            except StepError:
+                if norm <= enough:
+                    break
+                raise
             self._require_physical(trial.state)
             self._move_to(trial.state, {1.0: trial.residual})
+            count, gaining = count + 1, trial.norm < norm / 2
             imbalance, norm = trial.imbalance, trial.norm
-        raise StepError(f"Newton's method does not converge at {self.newton.peak(imbalance)}")
+        if count:
+            self._estimate_step(imbalance)
+        return count, norm / max(first, max(target, norm) / self.step_tolerance)
 
     def _estimate_step(self, imbalance: Floats) -> None:
         """Now and then, with the Jacobian of the time step's last iteration."""
