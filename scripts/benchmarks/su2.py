@@ -199,16 +199,15 @@ class Race:
 
     def row(self) -> list[Any]:
         """The programs take turns, so that a change in the machine's speed hits both."""
-        whole, drags = [self.ours(), self.su2()], self.su2_drags()
-        self.ours()
+        whole, drags = [self.su2(), self.ours()], self.su2_drags()
         steps, iterations = steps_to_settle(self.our_drags()), steps_to_settle(drags)
         results = f"{self.our_drags()[-1]:.4g}, {drags[-1]:.4g}"
         times = []
         for repeat in range(self.arguments.repeats):
-            whole = [self.ours(), self.su2()] if repeat else whole
+            whole = [self.su2(), self.ours()] if repeat else whole
             early = self.ours(f"flow.max_iterations={steps}"), self.su2(iterations)
             times.append([*whole, *early, self.ours(f"flow.force_tolerance={SHARE}")])
-        ours, su2, our_drag, su2_drag, stopped = np.min(times, axis=0)
+        su2, ours, our_drag, su2_drag, stopped = np.min(times, axis=0)
         unfinished = " (NC)" * (len(drags) >= MOST_ITERATIONS)
         return [
             results,

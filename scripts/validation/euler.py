@@ -39,14 +39,12 @@ def contours(axes: Any, grid: Triangulation, values: Any, levels: Any, label: st
     axes.figure.colorbar(filled, label=label, shrink=0.85, ticks=levels[:: len(levels) // 4])
 
 
-def steady(flow: Any) -> int:
-    """Converge, and return the steps to six orders."""
-    history = [flow.residual()]
-    while history[-1] > flow.tolerance:
-        assert len(history) <= flow.max_iterations
+def steady(flow: Any) -> None:
+    for _ in range(flow.max_iterations):
+        if flow.residual() <= flow.tolerance:
+            return
         flow.iterate()
-        history.append(flow.residual())
-    return int(np.argmax(np.array(history) < 1e-6))
+    raise SystemExit("the flow did not converge")
 
 
 def uniform(folder: Path) -> None:
@@ -114,9 +112,9 @@ def aerofoil(folder: Path) -> None:
         for mach in (0.5, 0.8):
             for number, (label, mesh) in enumerate(meshes.items()):
                 with flow_model(known.case(mesh, known.AEROFOIL, mach, 1.25)) as flow:
-                    six = steady(flow)
+                    steady(flow)
                     lift, drag = known.lift_and_drag(flow.forces()["airfoil"], 1.25)
-                    rows.append((mach, label, f"{flow.mesh.owned:,}", f"{lift:.4f}", f"{drag:.5f}", six))
+                    rows.append((mach, label, f"{flow.mesh.owned:,}", f"{lift:.4f}", f"{drag:.5f}"))
                 if number == 0:
                     wall, points = np.unique(known.on_wall(flow, "airfoil")), flow.mesh.points
                     line.plot(points[wall, 0], 2 * flow.surface()[0][wall], ".", markersize=3, label=f"Mach {mach}")
@@ -126,7 +124,7 @@ def aerofoil(folder: Path) -> None:
         field.axis((-0.3, 1.3, -0.5, 0.8))
         line.set(xlabel="x", ylabel="Cp", ylim=(1.3, -1.3))
         line.legend()
-    print_table(("Mach", "mesh", "nodes", "Cl", "Cd", "steps to 1e-6"), rows)
+    print_table(("Mach", "mesh", "nodes", "Cl", "Cd"), rows)
 
 
 def wing(folder: Path) -> None:
@@ -137,11 +135,11 @@ def wing(folder: Path) -> None:
         ("the same source, `fineness = 2.5`", remade(folder, "wing", fineness=2.5), 0),
     ):
         with flow_model(known.case(mesh, known.WING, 0.8395, 3.06, refine=refine)) as flow:
-            six = steady(flow)
+            steady(flow)
             lift, drag = known.lift_and_drag(flow.forces()["wing"], 3.06, 0.753)
         shocks = [", ".join(f"{at:.2f}" for at in known.wing_shocks(flow, station)) for station in (0.65, 0.9)]
-        rows.append((label, f"{flow.mesh.owned:,}", f"{lift:.4f}", f"{drag:.4f}", *shocks, six))
-    print_table(("mesh", "nodes", "Cl", "Cd", "shocks at 65% of the span", "at 90%", "steps to 1e-6"), rows)
+        rows.append((label, f"{flow.mesh.owned:,}", f"{lift:.4f}", f"{drag:.4f}", *shocks))
+    print_table(("mesh", "nodes", "Cl", "Cd", "shocks at 65% of the span", "at 90%"), rows)
     with picture("euler-wing", 4.8, 4.6, height=4.0) as (field, line):
         levels = np.arange(-1.2, 0.41, 0.05)
         contours(field, known.wing_side(flow, 1), 2 * flow.surface()[0], levels, "Cp on the upper surface")
