@@ -7,5 +7,6 @@ from parsolve.mesh.mesh import Mesh
 
 def volume(mesh: Mesh) -> float:
     """Collective."""
-    batches = own_samples(mesh, lambda kind: gauss_rule(kind, 1 if kind.affine or kind.dimension == 2 else 2))
+    plane = mesh.dimension == 2 and not mesh.axisymmetric
+    batches = own_samples(mesh, lambda kind: gauss_rule(kind, 1 if kind.affine or plane else 2))
     return mesh.comm.allreduce(float(sum(samples.measure.sum() for samples in batches)))

@@ -1,7 +1,7 @@
 """Quadrature points in batches of cells or facets. Arrays over them are [cell, point], with any axis first."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class Samples:
     basis: Floats  # [point, node]
     reference_gradients: Floats  # [point, node, axis]
     weights: Floats
+    axisymmetric: bool = field(default=False, kw_only=True)
 
     @cached_property
     def x(self) -> Floats:
@@ -34,7 +35,11 @@ class Samples:
     @cached_property
     def measure(self) -> Floats:
         """Each point's weight in an integral."""
-        return self._differentiate(np.broadcast_to(0.0, self.cells.shape))[0] * self.weights
+        return self.turned(self._differentiate(np.broadcast_to(0.0, self.cells.shape))[0] * self.weights)
+
+    def turned(self, density: Floats) -> Floats:
+        """A density times the circumference 2 pi y if the mesh is axisymmetric, and else as it is."""
+        return density * (2 * np.pi * self.x[1]) if self.axisymmetric else density
 
     def interpolate(self, nodal: Floats) -> Floats:
         values = _sample.interpolate(nodal.reshape(len(nodal), -1), self.cells, self.basis)
@@ -58,15 +63,24 @@ class FacetSamples(Samples):
 
     facets: Longs  # places in the mesh's facets
     face: tuple[int, ...]  # the cell's nodes on that face
-    areas: Floats  # the outward normal times each point's weight
+    plain_areas: Floats  # as `areas`, but without the turn about an axis, on which those vanish
+
+    @cached_property
+    def areas(self) -> Floats:
+        """The outward normal times each point's weight."""
+        return self.turned(self.plain_areas)
+
+    @cached_property
+    def plain_measure(self) -> Floats:
+        return np.linalg.norm(self.plain_areas, axis=0)
 
     @cached_property
     def measure(self) -> Floats:
-        return np.linalg.norm(self.areas, axis=0)
+        return self.turned(self.plain_measure)
 
     @cached_property
     def normals(self) -> Floats:
-        return self.areas / self.measure
+        return self.plain_areas / self.plain_measure
 
 
 def cell_samples(mesh: Mesh, block: Block, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
@@ -74,7 +88,8 @@ def cell_samples(mesh: Mesh, block: Block, rule_of: RuleOf = open_rule) -> Itera
     basis, gradients = block.kind.shape(rule.points)
     step = BATCH_POINTS // len(rule.weights)
     for start in range(0, len(block.cells), step):
-        yield Samples(mesh.points, block.cells[start : start + step], basis, gradients, rule.weights)
+        cells = block.cells[start : start + step]
+        yield Samples(mesh.points, cells, basis, gradients, rule.weights, axisymmetric=mesh.axisymmetric)
 
 
 def local_samples(mesh: Mesh, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
@@ -103,7 +118,8 @@ def facet_samples(mesh: Mesh, mask: Mask | Longs, rule_of: RuleOf = open_rule) -
             areas = np.stack([tangents[0, 1], -tangents[0, 0]])
         else:
             areas = np.cross(tangents[0], tangents[1], axis=0)
-        yield FacetSamples(mesh.points, cells, basis, gradients, rule.weights, facets, face, areas * rule.weights)
+        on_face = facets, face, areas * rule.weights
+        yield FacetSamples(mesh.points, cells, basis, gradients, rule.weights, *on_face, axisymmetric=mesh.axisymmetric)
 
 
 def nodal_normals(mesh: Mesh, mask: Mask) -> Floats:

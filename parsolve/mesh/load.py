@@ -20,6 +20,7 @@ from parsolve.mesh.slab import flattened, is_slab
 
 BYTES_PER_CELL = 100  # less than any run needs
 SMALL_BOX = 20_000  # cells, up to which METIS is quick, and balances better than whole grid lines can
+OFF_AXIS = 1e-12  # of the largest radius: what a mesh generator's rounding leaves of y = 0
 
 
 def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, case: Case | None = None) -> Mesh:
@@ -27,6 +28,28 @@ def coarse_mesh(comm: MPI.Comm, section: MeshSection, *, case: Case | None = Non
 
     Given the `case`, a file that is one cell thick becomes a 2D mesh where that is what the case means.
     """
+    mesh = _distributed(comm, section, case)
+    if section.axisymmetric:
+        _turn_about_axis(mesh, f"{case.origin}: " if case and case.origin else "")
+    return mesh
+
+
+def _turn_about_axis(mesh: Mesh, origin: str) -> None:
+    """Mark the mesh as axisymmetric. Nodes that miss the axis by rounding are put on it. Collective."""
+    if mesh.dimension != 2:
+        raise InputError(f"{origin}mesh.axisymmetric needs a 2D mesh, in which x is the axis and y the radius")
+    lower, upper = mesh.bounds()
+    noise = OFF_AXIS * abs(upper[1])
+    if lower[1] < -noise:
+        raise InputError(
+            f"{origin}mesh.axisymmetric: y is the radius, and the mesh reaches the negative radius {lower[1]:g}; "
+            "mesh only the half with y >= 0"
+        )
+    mesh.points[mesh.points[:, 1] < noise, 1] = 0.0
+    mesh.axisymmetric = True
+
+
+def _distributed(comm: MPI.Comm, section: MeshSection, case: Case | None) -> Mesh:
     machines, room = len(set(comm.allgather(MPI.Get_processor_name()))), machine_memory() // BYTES_PER_CELL
 
     def check_refined(cells: int, dimension: int) -> None:
@@ -69,5 +92,7 @@ def _serves_as_plane(mesh: Mesh, section: MeshSection, case: Case | None) -> boo
     """The key mesh.dimension decides, or else the way that the case is written, or else the file."""
     if section.dimension or not case:
         return section.dimension == 2
+    if section.axisymmetric:
+        return is_slab(mesh)
     wanted = stated_dimension(case, mesh.empty_sides) or (2 if mesh.empty_sides else 3)
     return wanted == 2 and is_slab(mesh)

@@ -61,6 +61,7 @@ class Mesh:
     thin_walls: dict[str, str] = field(default_factory=dict)  # by boundary: the warning if a case gives it no condition
     empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
+    axisymmetric: bool = False  # x is the axis and y the radius, and integrals are over the full turn
 
     @property
     def dimension(self) -> int:
@@ -87,7 +88,7 @@ class Mesh:
         facet_sets = {
             name: Membership(getattr(self, name).members, len(self.facets)) for name in ("boundaries", "node_sets")
         }
-        shared = ("tags", "region_tags", "node_set_tags", "notes", "thin_walls", "series")
+        shared = ("tags", "region_tags", "node_set_tags", "notes", "thin_walls", "series", "axisymmetric")
 
         def inherited(cells: Ints, facets: Longs) -> dict[str, Any]:
             return {

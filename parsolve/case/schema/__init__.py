@@ -42,3 +42,7 @@ class Case(Section, frozen=True, kw_only=True):
             raise ValueError("there is nothing to solve; add a [transport] or a [flow] section")
         if self.transport and self.transport.velocity == "flow" and self.flow is None:
             raise ValueError('transport.velocity = "flow" needs a [flow] section')
+        if self.mesh.axisymmetric and self.flow:
+            raise ValueError(f"flow.model = '{self.flow.model}' cannot take mesh.axisymmetric")
+        if self.mesh.axisymmetric and self.transport:
+            self.transport.require_linear_elements("mesh.axisymmetric")

@@ -36,9 +36,12 @@ class MeshSection(Section, frozen=True, kw_only=True):
     merge: bool | Annotated[float, Meta(gt=0, le=1e50)] | None = None
     dimension: Literal[2, 3] | None = None  # whether a file that is one cell thick is solved in 2D or in 3D
     box: Box | None = None
+    axisymmetric: bool = False  # x is the axis and y the radius
     refine: Annotated[int, Meta(ge=0, le=30)] = 0
     partition: Literal["metis", "horizontal", "vertical"] = "metis"
 
     def __post_init__(self) -> None:
         if (self.file is None) == (self.box is None):
             raise ValueError("give exactly one of file and box")
+        if self.axisymmetric and (self.dimension == 3 or (self.box and len(self.box.cells) == 3)):
+            raise ValueError("axisymmetric = true needs a 2D mesh, in which x is the axis and y the radius")

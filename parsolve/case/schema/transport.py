@@ -70,3 +70,8 @@ class Transport(Section, frozen=True, kw_only=True):
             raise ValueError(f"bounded = true needs method = 'supg' or 'galerkin', not '{self.method}'")
         if self.method != "nonconforming" and (self.form != "upwind" or self.delta is not None):
             raise ValueError(f"form and delta belong to method = 'nonconforming', not '{self.method}'")
+
+    def require_linear_elements(self, key: str) -> None:
+        """Refuse a key that only continuous linear elements honour."""
+        if self.method not in ("supg", "galerkin"):
+            raise ValueError(f"method = '{self.method}' cannot take {key}; use method = 'supg'")
