@@ -2,7 +2,7 @@ from parsolve.core.arrays import Floats, Ints
 from parsolve.core.petsc import Rows
 
 class Assembler:
-    def __init__(self, rows: Rows) -> None: ...
+    def __init__(self, rows: Rows, axisymmetric: bool = False) -> None: ...
     def start(
         self,
         points: Floats,

@@ -12,7 +12,7 @@ cdef extern from "parsolve/flow/incompressible/cells.h" nogil:
         NODES
     ctypedef struct Terms:
         double viscosity, rate, newton
-        bint jacobian
+        bint jacobian, axisymmetric
         int points
         const double* weights
         const double* basis
@@ -22,6 +22,7 @@ cdef extern from "parsolve/flow/incompressible/cells.h" nogil:
         double x[NODES][3][LANES]
         double state[NODES][4][LANES]
         double source[NODES][3][LANES]
+        double radius[LANES]
         double vector[NODES][4][LANES]
         double volumes[NODES][LANES]
         double root[LANES]
@@ -44,7 +45,8 @@ cdef class Assembler:
     cdef double* blocks[LANES][NODES][NODES]  # of the batch in hand
     cdef bint has_source
 
-    def __init__(self, rows):
+    def __init__(self, rows, bint axisymmetric=False):
+        self.terms.axisymmetric = axisymmetric
         self.indptr, self.indices = rows.graph
         self.ghost_indptr, self.ghost_indices = rows.ghost_graph
         self.values, self.ghost_values, self.owned = rows.values, rows.ghost_values, self.indptr.shape[0] - 1
@@ -60,6 +62,7 @@ cdef class Assembler:
     cdef inline void _gather(self, int d, int size, const int* cell, Batch* batch, int k) noexcept nogil:
         """Also finds the cell's blocks, which the memory then delivers while the batch is integrated."""
         cdef int i, j, a
+        batch.radius[k] = self.points[cell[0], 1]
         for i in range(size):
             for a in range(d):
                 batch.x[i][a][k] = self.points[cell[i], a] - self.points[cell[0], a]

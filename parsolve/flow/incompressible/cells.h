@@ -23,12 +23,13 @@ enum { LANES = 4, NODES = 8 };
 
 typedef struct {
     double viscosity, rate, newton;
-    int jacobian, points;
+    int jacobian, points, axisymmetric;
     const double *weights, *basis, *reference, *centre; /* [point], [point, node], [point, node, axis], [node, axis] */
 } Terms;
 
 typedef struct {
     Quartet x[NODES][3], state[NODES][4], source[NODES][3]; /* x is relative to the first corner */
+    Quartet radius;                                         /* y of the first corner */
     Quartet vector[NODES][4], volumes[NODES], root, tau;    /* root: of the metric's trace */
     Quartet matrix[NODES * NODES * 16];                     /* [row node, column node, column, row], without gaps */
     int folded[LANES];                                      /* whether det J fails to be positive somewhere */
@@ -135,6 +136,41 @@ INLINE void add_point(
     }
 }
 
+/* What a turn about the x axis adds to add_point: v / r in each divergence, and the viscous term v / r^2. */
+INLINE void add_hoop(
+    int size, const Terms *T, const double *N, Quartet (*grad)[3], const Quartet *weight, const Quartet *radius,
+    const Stabilisation *s, Batch *B
+) {
+    const int d = 2;
+    const Quartet dx = *weight, curvature = 1 / *radius;
+    Quartet hoop = {0}, pressure = {0}, divergence = {0}; /* hoop is v / r */
+    CORNERS(j) {
+        hoop += N[j] * curvature * B->state[j][1], pressure += N[j] * B->state[j][d];
+        divergence += DOT(grad[j], B->state[j]);
+    }
+    divergence += hoop;
+    const Quartet stress = s->grad_div * divergence - pressure + T->viscosity * hoop;
+    CORNERS(i) {
+        const Quartet plain = dx * N[i], ring = plain * curvature;
+        AXES(a) B->vector[i][a] += s->grad_div * hoop * dx * grad[i][a];
+        B->vector[i][1] += stress * ring;
+        B->vector[i][d] += plain * hoop;
+        if (T->jacobian) CORNERS(j) {
+            Quartet (*block)[3] = (Quartet (*)[3])B->matrix + (i * size + j) * 3; /* [column][row] */
+            const Quartet by_v = N[j] * curvature;                                /* the derivative of hoop */
+            AXES(b) {
+                const Quartet slope = T->newton * s->grad_div_slope[b];
+                AXES(a) block[b][a] += slope * hoop * dx * grad[i][a];
+                block[b][1] += (slope * divergence + s->grad_div * grad[j][b]) * ring;
+                block[1][b] += s->grad_div * by_v * dx * grad[i][b];
+            }
+            block[1][1] += (s->grad_div + T->viscosity) * by_v * ring;
+            block[1][d] += plain * by_v;
+            block[d][1] -= N[j] * ring;
+        }
+    }
+}
+
 INLINE void integrate_in(int d, int size, const Terms *T, Batch *B) {
     Quartet grad[NODES][3], det;
     Stabilisation s;
@@ -145,8 +181,15 @@ INLINE void integrate_in(int d, int size, const Terms *T, Batch *B) {
     for (int q = 0; q < T->points; q++) {
         if (size != d + 1) map_gradients(d, size, B, T->reference + q * size * d, grad, &det);
         for (int k = 0; k < LANES; k++) B->folded[k] |= !(det[k] > 0);
-        const Quartet dx = det * T->weights[q];
-        add_point(d, size, T, T->basis + q * size, grad, &dx, &s, B);
+        const double *N = T->basis + q * size;
+        Quartet dx = det * T->weights[q];
+        if (d == 2 && T->axisymmetric) {
+            Quartet radius = B->radius;
+            CORNERS(m) radius += N[m] * B->x[m][1];
+            dx *= 2 * M_PI * radius;
+            add_hoop(size, T, N, grad, &dx, &radius, &s, B);
+        }
+        add_point(d, size, T, N, grad, &dx, &s, B);
     }
 }
 
