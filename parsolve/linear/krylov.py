@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from parsolve.core.errors import PETSC_OUT_OF_MEMORY, BreakdownError, InputError, unknown
 from parsolve.core.parallel import Stopwatch, failing_alone
-from parsolve.core.petsc import error_text
+from parsolve.core.petsc import error_text, mark_failed
 from parsolve.linear.direct import Analysis, FactorsTooLargeError, analyse
 from parsolve.linear.options import CLASSES, overridden, python_type
 from parsolve.linear.shell import matrix_free
@@ -25,6 +25,7 @@ DEFAULT_PC = "flowmg"
 DEFAULT_RTOL = 1e-8
 MAX_RESTARTS = 3
 LIMIT_REACHED = "the iteration limit was reached"
+_ZERO_PIVOT = "its factorisation met a zero pivot"
 _RIGHT_PRECONDITIONED = {"gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres", "gcr", "tfqmr", "cgs"}
 _RIGHT_PRECONDITIONED |= {"bcgs", "bcgsl", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"}
 _TRUE_NORM_ON_THE_LEFT = {"cg", "cr", "fcg", "pipecg", "richardson", "chebyshev", "bicg"}
@@ -257,6 +258,10 @@ class Krylov:
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         self._raise_breakdown()
+        # A block fails on its own rank alone, and PETSc's ranks would then fall out of step in the solve.
+        if self.traits.inner and self.comm.allreduce(int(self.ksp.pc.getFailedReason() != 0)):
+            mark_failed(self.ksp.pc, False)  # or the mark would outlive this matrix
+            raise BreakdownError(_ZERO_PIVOT)
 
     def _raise_breakdown(self) -> None:
         """Our preconditioners only mark their PC as failed, and keep the reason."""
@@ -272,7 +277,7 @@ class Krylov:
             reason = ksp.getConvergedReason()
             self._raise_breakdown()
             if reason == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
-                raise BreakdownError("its factorisation met a zero pivot")
+                raise BreakdownError(_ZERO_PIVOT)
             outcome.residual = residual(self.matrix, b, x, r) / (norm(b) or 1.0)
             if outcome.residual <= target:
                 outcome.failure = None

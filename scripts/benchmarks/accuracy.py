@@ -19,7 +19,7 @@ from parsolve.driver.problem import Problem
 from parsolve.linear.direct import direct_options
 from parsolve.linear.solver import LinearSolver
 
-REPEATS = 3
+REPEATS = 7
 CASES = {
     "naca0012": [],
     "hemker": ["transport.bounded=false"],
