@@ -157,6 +157,13 @@ def make_plain(pc_handle: int) -> None:
     _call("PCSetType", ctypes.c_void_p(pc_handle), b"none")
 
 
+def has_failed(pc: PETSc.PC) -> bool:
+    """Whether the PC is marked as failed on this rank."""
+    reason = ctypes.c_int()
+    _call("PCGetFailedReason", ctypes.c_void_p(pc.handle), ctypes.byref(reason))
+    return reason.value != 0
+
+
 def mark_failed(pc: PETSc.PC, failed: bool) -> None:
     """Set or clear the mark from which a KSP learns that its PC could not be built."""
     _call("PCSetFailedReason", ctypes.c_void_p(pc.handle), _FACTOR_NUMERIC_ZEROPIVOT if failed else 0)

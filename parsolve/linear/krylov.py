@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from parsolve.core.errors import PETSC_OUT_OF_MEMORY, BreakdownError, InputError, unknown
 from parsolve.core.parallel import Stopwatch, failing_alone
-from parsolve.core.petsc import error_text, mark_failed
+from parsolve.core.petsc import error_text, has_failed, mark_failed
 from parsolve.linear.direct import Analysis, FactorsTooLargeError, analyse
 from parsolve.linear.options import CLASSES, overridden, python_type
 from parsolve.linear.shell import matrix_free
@@ -259,7 +259,7 @@ class Krylov:
             self.ksp.setUpOnBlocks()
         self._raise_breakdown()
         # A block fails on its own rank alone, and PETSc's ranks would then fall out of step in the solve.
-        if self.traits.inner and self.comm.allreduce(int(self.ksp.pc.getFailedReason() != 0)):
+        if self.traits.inner and self.comm.allreduce(int(has_failed(self.ksp.pc))):
             mark_failed(self.ksp.pc, False)  # or the mark would outlive this matrix
             raise BreakdownError(_ZERO_PIVOT)
 
