@@ -33,7 +33,16 @@ CASES = {
     "spectral-glazing": [],
 }
 # The Laplacian, less so much of the identity that multigrid fails: the points along each side, and that shift.
-WAVES = [((150, 150), 0.02), ((300, 300), 0.01), ((300, 300), 0.1), ((24, 24, 24), 0.3), ((40, 40, 40), 0.3)]
+WAVES = [((300, 300), 0.1), ((300, 300), 0.003), ((40, 40, 40), 0.3)]
+
+
+class Timer(Progress):
+    """Notes the CPU time of the last warning, which is that of the last fallback."""
+
+    warned: float | None = None
+
+    def warn(self, text: str) -> None:
+        self.warned = time.process_time()
 
 
 def estimate_row(name: str) -> tuple[object, ...]:
@@ -60,19 +69,20 @@ def fallback_row(sides: tuple[int, ...], shift: float) -> tuple[object, ...]:
     A = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
     x, b = A.createVecs()
     b.set(1)
-    start = time.process_time()
-    solver = LinearSolver(A, Progress())
+    timer, start = Timer(), time.process_time()
+    solver = LinearSolver(A, timer)
     report = solver.approximate(b, x).report()
-    whole = time.process_time() - start
     solver.destroy()
-    start = time.process_time()
+    grid = " × ".join(map(str, sides))
+    if timer.warned is None:
+        return grid, shift, "no fallback", "", "", ""
+    lost, start = timer.warned - start, time.process_time()
     solver = LinearSolver(A, Progress(), defaults=direct_options())
     solver.approximate(b, x)
     direct = time.process_time() - start
     solver.destroy()
-    abandoned = " + ".join(str(attempt["iterations"]) for attempt in report.get("fallback", []))
-    figures = whole - direct, direct, direct / (whole - direct)
-    return " × ".join(map(str, sides)), shift, abandoned, *(f"{figure:.2f}" for figure in figures)
+    abandoned = sum(attempt["iterations"] for attempt in report["fallback"])
+    return grid, shift, abandoned, f"{lost:.2f}", f"{direct:.2f}", f"{direct / lost:.1f}"
 
 
 def main(parts: list[str]) -> None:
