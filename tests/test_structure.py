@@ -74,6 +74,6 @@ def defined_names(tree):
 def test_a_name_has_one_meaning_in_the_solvers():
     homes = defaultdict(list)
     for name, tree in modules().items():
-        for defined in defined_names(tree) if within(name, SOLVER_LAYERS) and not within(name, ["pc.flowmg"]) else ():
+        for defined in defined_names(tree) if within(name, SOLVER_LAYERS) else ():
             homes[defined].append(name)
     assert {defined: names for defined, names in homes.items() if len(names) > 1} == {}

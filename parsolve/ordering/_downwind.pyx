@@ -6,7 +6,7 @@ cimport cython
 from libc.math cimport INFINITY, fabsf
 from libc.stdint cimport uint8_t
 
-from parsolve.core.branchless cimport PREFETCH, larger, pick_float, prefetch_row
+from parsolve.core.branchless cimport PREFETCH, larger, pick_float, prefetch_row, smaller
 
 cdef enum:
     BUCKETS = 16
@@ -22,7 +22,12 @@ cdef struct Column:
     float inflow
 
 
-def mirror_images(const int[::1] indptr, const int[::1] indices, const float[::1] values):
+cdef inline float _excess(float own, float other, float ceiling) noexcept nogil:
+    """What flows along an entry, given its mirror image; negative against the flow."""
+    return smaller(own, ceiling) - smaller(other, ceiling)
+
+
+def mirror_images(const int[::1] indptr, const int[::1] indices, const float[::1] values, float ceiling):
     """a_ji for each entry, and each node's inflow; or None if the pattern is not symmetric.
 
     One loop over the entries, with none over rows, lets the processor overlap its many cache misses.
@@ -49,7 +54,7 @@ def mirror_images(const int[::1] indptr, const int[::1] indices, const float[::1
             i, own, other = indices[m], values[k], values[m]
             broken |= (k < indptr[i]) | (k >= indptr[i + 1])
             mirror[k] = other
-            column.inflow += larger(own - other - rounding * fabsf(own), 0)
+            column.inflow += larger(_excess(own, other, ceiling) - rounding * fabsf(own), 0)
         for i in range(n):
             broken |= columns[i].cursor != indptr[i + 1]
     return None if broken else (mirror_array, state[:n, 1].copy().view(np.float32))
@@ -96,6 +101,7 @@ cdef class _Traversal:
     cdef const int* indices
     cdef const float* values
     cdef const float* mirror
+    cdef float ceiling
     cdef const float[::1] total
     cdef float[::1] left  # inflow that a node still waits for; infinite once it is in the order
     cdef int[::1] order
@@ -113,7 +119,7 @@ cdef class _Traversal:
         cdef float* left = &self.left[0]
         cdef int* queue = &self.order[0]
         cdef Py_ssize_t head = 0, tail = 0, i, j, k
-        cdef float rest
+        cdef float rest, ceiling = self.ceiling
         while True:
             if head == tail:
                 i = self.next_unready(tail)
@@ -129,7 +135,7 @@ cdef class _Traversal:
             head += 1
             for k in range(indptr[i], indptr[i + 1]):
                 j = indices[k]
-                rest = left[j] - larger(values[k] - mirror[k], 0)
+                rest = left[j] - larger(_excess(values[k], mirror[k], ceiling), 0)
                 queue[tail] = j
                 tail += rest <= 0
                 left[j] = pick_float(rest <= 0, INFINITY, rest)
@@ -149,7 +155,7 @@ cdef class _Traversal:
             for k in range(self.indptr[i], self.indptr[i + 1]):
                 j = self.indices[k]
                 self.waiting[fresh, 0] = j
-                fresh += (self.values[k] > self.mirror[k]) & (self.left[j] < INFINITY)
+                fresh += (smaller(self.values[k], self.ceiling) > self.mirror[k]) & (self.left[j] < INFINITY)
         for k in range(self.entries, fresh):
             j = self.waiting[k, 0]
             b = min(<unsigned int><int>(self.left[j] / self.total[j] * BUCKETS), <unsigned int>BUCKETS - 1)
@@ -174,7 +180,7 @@ cdef class _Traversal:
 
 def downwind_order(
     const int[::1] indptr, const int[::1] indices, const float[::1] values, const float[::1] mirror,
-    const float[::1] inflow, const uint8_t[::1] skip, float ready,
+    const float[::1] inflow, const uint8_t[::1] skip, float ready, float ceiling,
 ):
     cdef int n = indptr.shape[0] - 1, i, k, done
     cdef _Traversal walk = _Traversal()
@@ -182,6 +188,7 @@ def downwind_order(
     result = np.empty(n + 1, np.int32)
     walk.indptr, walk.indices, walk.values, walk.mirror = &indptr[0], &indices[0], &values[0], &mirror[0]
     walk.size, walk.order, walk.total, walk.left = n, result, inflow, np.empty(n, np.float32)
+    walk.ceiling = ceiling
     walk.waiting, walk.entries = np.empty((indices.shape[0] + BUCKETS + 1, 2), np.int32), BUCKETS
     with nogil:
         for i in range(BUCKETS):
@@ -190,7 +197,7 @@ def downwind_order(
             awaited = inflow[i]
             if skip is not None:
                 for k in range(indptr[i], indptr[i + 1]):
-                    awaited -= larger(mirror[k] - values[k], 0) * skip[indices[k]]
+                    awaited -= larger(_excess(mirror[k], values[k], ceiling), 0) * skip[indices[k]]
             awaited = awaited * (1 - ready) if awaited < INFINITY else 0
             walk.left[i] = INFINITY if skip is not None and skip[i] else awaited
         done = walk.run()

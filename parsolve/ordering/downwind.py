@@ -24,9 +24,9 @@ def trace_flow(couplings: Couplings, *, skip: Mask | None = None, ready: float =
 
     Where none is, the one that lacks least goes next. Where nothing flows, the order is breadth first.
     """
-    graph, values, mirror, inflow = couplings
+    graph, values, mirror, inflow, ceiling = couplings
     skipped = None if skip is None else skip.view(np.uint8)
-    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, skipped, ready))
+    return Downwind(*_downwind.downwind_order(*graph, values, mirror, inflow, skipped, ready, ceiling))
 
 
 def main_inflows(couplings: Couplings, place: Ints) -> Ints:

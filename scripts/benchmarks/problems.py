@@ -28,6 +28,36 @@ FAMILIES: dict[str, tuple[str, tuple[float, ...], Any, dict[str, Any]]] = {
         ["2*y*(1 - x**2)", "-2*x*(1 - y**2)"],
         COLD | {"hot": {"where": "x > 1 - 1e-9", "value": 1}},
     ),
+    "meander": (
+        "triangles",
+        (3e-4,),
+        [1, "0.7*cos(5*x) + 0.2"],
+        {"left": {"value": "y > 0.25"}, "bottom": {"value": 0}},
+    ),
+    "two-vortices": (
+        "cavity",
+        (1e-3, 3e-6),
+        ["-2*y*sin(pi*x) / pi", "-(1 - y**2)*cos(pi*x)"],
+        COLD | {"hot": {"where": "x > 1 - 1e-9", "value": 1}},
+    ),
+    "four-vortices": (
+        "cavity",
+        (3e-5,),
+        ["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"],
+        COLD | {"hot": {"where": "x > 1 - 1e-9", "value": 1}},
+    ),
+    "bilinear-open": (
+        "quads",
+        (1e-5,),
+        ["-1", "0.5*sin(4*x) - 0.3"],
+        {"right": {"value": "y > 0.25"}, "top": {"value": 0}},
+    ),
+    "bilinear-closed": (
+        "quads",
+        (1e-3, 1e-5),
+        ["(2*y - 1)*4*x*(1 - x)", "(1 - 2*x)*4*y*(1 - y)"],
+        COLD | {"hot": {"where": "x > 1 - 1e-9", "value": 1}},
+    ),
     "plate": (
         "layer",
         (1e-2, 1e-5),
@@ -51,13 +81,17 @@ FAMILIES: dict[str, tuple[str, tuple[float, ...], Any, dict[str, Any]]] = {
     ),
 }
 CASES = [f"{family} {diffusivity:.0e}" for family, (_, values, _, _) in FAMILIES.items() for diffusivity in values]
+BOXES: dict[str, dict[str, Any]] = {
+    "layer": {"upper": [2, 0.5], "grading": [1, 1e4]},
+    "triangles": {"cell": "triangle"},
+    "quads": {},
+}
 AEROFOILS = {"naca0012_lam_hybrid": 2, "naca0012_inv": 2}  # refinements, for about 100,000 unknowns
 
 
 def mesh_section(name: str, unknowns: int) -> dict[str, Any]:
-    if name == "layer":
-        side = round(unknowns**0.5)
-        return {"box": {"cells": [side, side], "upper": [2, 0.5], "grading": [1, 1e4]}}
+    if name in BOXES:
+        return {"box": {"cells": [round(unknowns**0.5)] * 2, **BOXES[name]}}
     path = CACHE / f"{name}-{unknowns}.msh"
     if not path.exists():
         _make_mesh(name, unknowns, path)

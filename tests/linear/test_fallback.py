@@ -15,7 +15,7 @@ from parsolve.linear.options import overridden
 
 COMMANDS = {
     "zero diagonal, chosen": ("shift.npz", {"pc_type": "streamline"}),
-    "indefinite": ("waves.npz", {}),
+    "indefinite": ("waves.npz", {"ksp_gmres_restart": 2}),
 }
 STALLS = {"default": {}, "chosen": {"pc_type": "none", "ksp_max_it": 200}} | {n: {"ksp_max_it": n} for n in (0, 60, 61)}
 
@@ -42,7 +42,7 @@ def run_everything(folder):
 def outcomes(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("fallback")
     sparse.save_npz(folder / "shift.npz", convection_diffusion(20)[np.roll(np.arange(400), 7)])
-    sparse.save_npz(folder / "waves.npz", convection_diffusion(50, wind=(1, 0)) - 1.3 * sparse.eye(2500))
+    sparse.save_npz(folder / "waves.npz", convection_diffusion(50, wind=(1, 0)) - 0.2 * sparse.eye(2500))
     return on_ranks(request.param, run_everything, folder)
 
 

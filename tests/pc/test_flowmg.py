@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -21,6 +23,7 @@ WINDS = {
 }
 
 
+@cache
 def foreign_system(wind, diffusivity, n=100):
     """Streamline diffusion by scikit-fem on a Delaunay mesh, with unit value rows whose columns stay."""
     rng = np.random.default_rng(n)
@@ -55,7 +58,12 @@ def count(matrix, method="gmres"):
         ksp.setTolerances(rtol=1e-8, max_it=100)
         ksp.solve(b, x)
         assert (A * x - b).norm() < 1.5e-8 * b.norm()
-        return ksp.getIterationNumber(), pc.getPythonContext().operator.form.solver.summaries()
+        return ksp.getIterationNumber(), pc.getPythonContext().operator.form.summaries()
+
+
+def described(matrix):
+    with preconditioner(petsc_matrix(matrix), "FlowMG") as pc:
+        return "\n".join(pc.getPythonContext().operator.describe())
 
 
 @pytest.mark.parametrize(
@@ -88,8 +96,9 @@ def test_pure_diffusion_is_ordinary_multigrid_even_under_conjugate_gradients(dim
 
 def test_coarse_spaces_are_built_only_where_they_pay():
     assert len(count(foreign_system("open", 1e-7))[1]) == 1
-    assert "bands" not in count(foreign_system("closed", 1e-1))[1][0].method
-    assert "bands" in count(foreign_system("closed", 1e-5))[1][0].method
+    assert "bands" not in described(foreign_system("closed", 1e-1))
+    assert "bands" in described(foreign_system("closed", 1e-5))
+    assert "in any order" in described(convection_diffusion(40, (9, 4)) + 1e5 * scipy.sparse.eye(1600))
 
 
 def check_linear_and_transposed():
@@ -117,7 +126,8 @@ def test_the_coarse_matrix_is_the_galerkin_product():
     from mpi4py import MPI
 
     from parsolve.core.petsc import local_rows
-    from parsolve.pc.flowmg.aggregation import FIRST, Aggregation
+    from parsolve.pc.flowmg.aggregation import Aggregation
+    from parsolve.pc.flowmg.coarse import FIRST
     from parsolve.pc.flowmg.domain import Domain
 
     matrix = foreign_system("closed", 1e-2, 30)
@@ -129,6 +139,12 @@ def test_the_coarse_matrix_is_the_galerkin_product():
     product = scipy.sparse.csr_matrix((coarse.values, *coarse.graph[::-1]))
     assert product.toarray() == pytest.approx((P.T @ matrix @ P).toarray(), abs=1e-7)
     assert np.median(P.sum(axis=1).A) == pytest.approx(1)
+
+    A = petsc_matrix(convection_diffusion(16, (30, 10), 3))
+    space = Aggregation(Domain(MPI.COMM_SELF, local_rows(A), 1.0, finest=True))
+    whole, thin = (scipy.sparse.csr_matrix((c.values, *c.graph[::-1])) for c in map(space.galerkin, (0, 0.04)))
+    assert thin.nnz < 0.7 * whole.nnz
+    assert pytest.approx(whole.sum(axis=1).A, abs=1e-12) == thin.sum(axis=1).A
 
 
 def case_counts(cases):

@@ -58,7 +58,7 @@ def check_recovery(A, name):
             assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED, name
             assert f"row {last} " in ksp.pc.getPythonContext().failure
         ksp.setTolerances(max_it=2)
-        for scale in (0, 1e300, 1e-300):  # these may fail too, but raise nothing
+        for scale in (0, 1e300, 1e-310):  # these may fail too, but raise nothing
             good.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             A.scale(scale)
             with np.errstate(all="raise"):

@@ -1,4 +1,4 @@
-from parsolve.core.arrays import Floats, Graph, Ints
+from parsolve.core.arrays import Floats, Graph, Ints, Mask
 from parsolve.core.petsc import Rows
 from parsolve.ordering.couplings import Couplings
 
@@ -12,6 +12,12 @@ def narrow(
     sums: Floats,
 ) -> None: ...
 def permute(
-    couplings: Couplings, order: Ints, place: Ints, sums: Floats, outer: tuple[Ints, Ints, Floats], spare: int
-) -> tuple[Ints, Ints, Floats, Floats]: ...
-def imbalances(graph: Graph, values: Floats, chosen: Ints) -> Floats: ...
+    couplings: Couplings,
+    order: Ints,
+    place: Ints,
+    sums: Floats,
+    outer: tuple[Ints, Ints, Floats],
+    spare: int,
+    limits: tuple[float, float, float],
+) -> tuple[tuple[Ints, Ints, Floats, int], Floats, Mask, tuple[int, ...]]: ...
+def row_sums(graph: Graph, values: Floats, chosen: Ints, mirrored: bool) -> Floats: ...

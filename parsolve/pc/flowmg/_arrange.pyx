@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.math cimport fabs
+from libc.stdint cimport uint8_t
 
 from parsolve.core.branchless cimport PREFETCH, pick_float, prefetch_row
 from parsolve.pc.flowmg.quads cimport Quad, close, put, quads_of
@@ -36,33 +37,38 @@ def narrow(rows, const double[::1] scale, double factor, int[::1] indptr, int[::
             sums[i] = total * weight
 
 
-def permute(couplings, const int[::1] order, const int[::1] place, const double[::1] sums, outer, int spare):
-    """The off-diagonal entries in the new order as rows of quads, the diagonal, and a_ij + a_ji for each entry.
+def permute(couplings, const int[::1] order, const int[::1] place, const double[::1] sums, outer, int spare, limits):
+    """The off-diagonal entries in the new order as rows of quads, the diagonal, and what aggregation and ILU need.
 
-    `outer` holds entries of the last rows that lie beyond the square. The diagonal is in double precision and
-    takes up the rounding of its row, so that the row's sum stays exact.
+    Those are a_ij + a_ji for each entry, a flag for each convective row, and the counts of a domain.Census.
+    `outer` holds entries of the last rows that lie beyond the square. The diagonal is in double precision and takes up
+    the rounding of its row, so that the row's sum stays exact. `limits` are tuning's CONVECTIVE, ANCHORED and NULL_SUM.
     """
     cdef const int[::1] indptr = couplings.graph.indptr, indices = couplings.graph.indices
-    cdef const float[::1] values = couplings.values, mirror = couplings.mirror
+    cdef const float[::1] values = couplings.values, mirror = couplings.mirror, inflow = couplings.inflow
     cdef const int[::1] outer_indptr = outer[0], outer_indices = outer[1]
     cdef const float[::1] outer_values = outer[2]
     cdef Py_ssize_t n = order.shape[0], first_outer = n - (outer_indptr.shape[0] - 1), p, i, k, size, at = 0
     cdef Py_ssize_t room = (indices.shape[0] + outer_indices.shape[0]) // 4 + n + 2
     arrays = np.empty(n + 1, np.int32), np.empty((room, 8), np.int32), np.empty(n), np.empty(4 * room, np.float32)
+    flags = np.empty(n, np.uint8)
     cdef int[::1] starts = arrays[0]
     cdef Quad* quads = quads_of(arrays[1])
     cdef double[::1] diagonal = arrays[2]
     cdef float[::1] symmetric = arrays[3]
+    cdef uint8_t[::1] convective = flags
     cdef Quad* row
     cdef float* twice
-    cdef double total
+    cdef double total, check = 0, strong = limits[0], anchored = limits[1], rounding = limits[2]
     cdef float value
+    cdef int widest = 0, convected = 0, moving = 0, diffusive = 0, held = 0
     with nogil:
         starts[0] = 0
         for p in range(n):
             if p + 40 < n:
                 PREFETCH(&indptr[order[p + 40]])
                 PREFETCH(&sums[order[p + 40]])
+                PREFETCH(&inflow[order[p + 40]])
                 k = indptr[order[p + 20]]
                 prefetch_row(&indices[k], &values[k], &mirror[k])
             i, size, row, twice = order[p], 0, quads + at, &symmetric[4 * at]
@@ -82,25 +88,38 @@ def permute(couplings, const int[::1] order, const int[::1] place, const double[
             for k in range(4):
                 twice[size + k] = 0
             at += close(row, size, spare)
-            starts[p + 1], diagonal[p] = at, total
-    return arrays[0], arrays[1][:at], arrays[2], arrays[3][: 4 * at]
+            starts[p + 1], diagonal[p], convective[p] = at, total, inflow[i] > strong * total
+            widest = max(widest, <int>at - starts[p])
+            check += 0 * total
+            if i < first_outer:
+                convected += convective[p]
+                moving += inflow[i] > 0
+                diffusive += (sums[i] < anchored * total) & (convective[p] == 0)
+                held += fabs(sums[i]) > rounding * total
+    counts = first_outer, convected, moving, diffusive, held, int(check != 0)
+    return (arrays[0], arrays[1][:at], arrays[2], widest), arrays[3][: 4 * at], flags, counts
 
 
-def imbalances(graph, const double[::1] values, const int[::1] chosen):
-    """For each chosen row, off the diagonal: its sum, its column's sum, and the absolute sums of the two."""
+def row_sums(graph, const double[::1] values, const int[::1] chosen, bint mirrored):
+    """For each chosen row its sum and its absolute sum, both off the diagonal.
+
+    If `mirrored`, the two sums of the mirror images of its entries follow.
+    """
     cdef const int[::1] indptr = graph.indptr, indices = graph.indices
-    result = np.zeros((4, chosen.shape[0]))
+    result = np.zeros((4 if mirrored else 2, chosen.shape[0]))
     cdef double[:, ::1] sums = result
     cdef Py_ssize_t c, i, k, m
     with nogil:
         for c in range(chosen.shape[0]):
             i = chosen[c]
             for k in range(indptr[i], indptr[i + 1]):
-                if indices[k] != i:
-                    sums[0, c] += values[k]
-                    sums[2, c] += fabs(values[k])
+                if indices[k] == i:
+                    continue
+                sums[0, c] += values[k]
+                sums[1, c] += fabs(values[k])
+                if mirrored:
                     for m in range(indptr[indices[k]], indptr[indices[k] + 1]):
                         if indices[m] == i:
-                            sums[1, c] += values[m]
+                            sums[2, c] += values[m]
                             sums[3, c] += fabs(values[m])
     return result

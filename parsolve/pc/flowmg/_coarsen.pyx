@@ -7,10 +7,26 @@ below UNUSED, since adding again and again to one address makes each addition wa
 import numpy as np
 
 from libc.math cimport fabs, fabsf
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 
-from parsolve.core.branchless cimport bits_of, float_of, is_zero, larger, pick, pick_float, smaller
-from parsolve.pc.flowmg.quads cimport WEIGHTS, Parents, Quad, parents_of, quads_of
+from parsolve.core.branchless cimport bits_of, float_of, larger, pick, pick_float, smaller
+from parsolve.pc.flowmg.quads cimport Parents, Quad, parents_of, quads_of
+
+
+cdef extern from "parsolve/pc/flowmg/galerkin.h" nogil:
+    ctypedef struct Product:
+        const int* starts
+        const Quad* quads
+        const double* diagonal
+        const uint32_t* parents
+        int width
+        float* fine
+        float* coarse
+        uint32_t* reached
+        uint32_t* columns
+
+    int coarse_row(Product p, uint32_t row, const uint32_t* child, const uint32_t* last, int first, double sum, int* indices, double* values)
+
 
 cdef enum:
     OUTSIDE = 0  # a ghost, the spare, or a row that the smoother solves alone
@@ -149,107 +165,90 @@ def prolongator(matrix, const float[::1] symmetric, const int[::1] group, int gr
     return result
 
 
-cdef inline int _sorted_copy(int size, int* columns, double* work, int* indices, double* values) noexcept nogil:
-    """Move the listed entries of `work` out in the order of their columns, which counting finds without branches."""
-    cdef int k, m, place, count = 0
-    for k in range(size):
-        columns[count] = columns[k]
-        count += columns[k] >= UNUSED
-    for k in range(count):
-        place = 0
-        for m in range(count):
-            place += columns[m] < columns[k]
-        indices[place], values[place] = columns[k] - UNUSED, work[columns[k]]
-        work[columns[k]] = 0
-    return count
-
-
-cdef inline uint32_t* _add_parents(const Parents* row, double value, double* work, uint32_t* columns) noexcept nogil:
-    """A column is listed when its sum so far is 0. It may be listed twice, and then the second entry is 0."""
-    cdef int b
-    cdef uint32_t entry
-    cdef double before
-    for b in range(4):
-        entry = row.entry[b]
-        before = work[entry >> 8]
-        columns[0] = entry >> 8
-        columns += is_zero(before)
-        work[entry >> 8] = before + value * WEIGHTS[entry & 255]
-    return columns
-
-
-def galerkin(matrix, const uint32_t[:, ::1] prolongator, int owned, int groups):
-    """The first `owned` rows of Pᵀ A P, as sorted CSR arrays with columns counted from 0."""
+def galerkin(matrix, const uint32_t[:, ::1] P, const double[::1] sums, int groups):
+    """The first rows of Pᵀ A P, whose exact sums are `sums`, as sorted CSR arrays with columns counted from 0."""
     cdef const int[::1] starts = matrix.starts
     cdef const double[::1] diagonal = matrix.diagonal
-    cdef const Quad* quads = quads_of(matrix.quads)
-    cdef const Parents* P = parents_of(prolongator)
-    cdef Py_ssize_t n = diagonal.shape[0], i, q, a, m, size, at = 0
-    cdef uint32_t g
-    cdef uint32_t* end
-    cdef double value, total
-    cdef double[::1] work_array = np.zeros(UNUSED + groups), lost = np.empty(n)
-    cdef int[::1] stamp_array = np.full(UNUSED + groups, -1, np.int32), product_starts = np.empty(n + 1, np.int32)
-    cdef uint32_t[::1] columns_array = np.empty(UNUSED + groups + 16 * matrix.widest + 8, np.uint32)
-    cdef uint32_t[::1] children_starts = np.zeros(UNUSED + groups + 2, np.uint32)
-    cdef double* work = &work_array[0]
-    cdef int* stamp = &stamp_array[0]
-    cdef uint32_t* columns = &columns_array[0]
-    # Room for the worst case. Pages that stay unwritten take no memory.
-    storage = np.empty((4 * <Py_ssize_t>starts[n] + n + 1, 8), np.int32)
-    cdef Quad* product = quads_of(storage)
+    cdef Py_ssize_t n = diagonal.shape[0], width = P.shape[1], owned = sums.shape[0], k, row, at = 0
+    cdef Py_ssize_t entries = 4 * (<Py_ssize_t>starts[n] + n)
+    cdef uint32_t[::1] ends = np.zeros(UNUSED + groups + 2, np.uint32), children = np.empty(width * n + 1, np.uint32)
+    cdef float[::1] work = np.full(P.shape[0] + UNUSED + groups, -0.0, np.float32)
+    cdef const uint32_t* parents = &P[0, 0]
+    cdef uint32_t g, most = 0
     with nogil:
-        product_starts[0] = 0
-        for a in range(UNUSED):
-            work[a] = 1  # never listed
-        for i in range(n):
-            for a in range(4):
-                children_starts[(P[i].entry[a] >> 8) + 2] += 1
-            end = _add_parents(P + i, diagonal[i], work, columns)
-            for q in range(starts[i], starts[i + 1]):
-                for a in range(4):
-                    end = _add_parents(P + quads[q].column[a], quads[q].value[a], work, end)
-            total = 0
-            for a in range(4):
-                end[a] = (4 * i + a) & (UNUSED - 1)
-            for q in range((end - columns + 3) >> 2):
-                for a in range(4):
-                    g = columns[4 * q + a]
-                    product[at].column[a], product[at].value[a] = g, work[g]
-                    total += work[g] - <float>work[g]
-                    work[g] = 0
-                at += 1
-            for a in range(4):
-                work[end[a]] = 1
-            lost[i], product_starts[i + 1] = total, at
-        for m in range(UNUSED + groups):
-            children_starts[m + 2] += children_starts[m + 1]
-    cdef uint32_t[::1] children = np.empty(4 * n + 8, np.uint32)  # a fine node, above which of its parents this is
-    room = min(16 * at + owned, <Py_ssize_t>owned * groups) + 1
-    arrays = np.zeros(owned + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+        for k in range(width * n):
+            ends[(parents[k] >> 8) + 2] += 1
+        for k in range(UNUSED + groups):
+            most = max(most, ends[k + 2] * (k >= UNUSED))
+            ends[k + 2] += ends[k + 1]
+        for k in range(width * n):
+            g = (parents[k] >> 8) + 1
+            children[ends[g]] = k
+            ends[g] += 1
+    cdef Py_ssize_t reach = min(entries, 4 * <Py_ssize_t>most * (matrix.widest + 1)) + 8
+    cdef uint32_t[::1] lists = np.empty(5 * reach, np.uint32)
+    # Pages that stay unwritten take no memory.
+    arrays = [np.zeros(owned + 1, np.int32), np.empty(entries + groups + 8, np.int32), np.empty(entries + groups + 8)]
     cdef int[::1] indptr = arrays[0], indices = arrays[1]
     cdef double[::1] values = arrays[2]
-    cdef int row
+    cdef Product product = Product(
+        &starts[0], quads_of(matrix.quads), &diagonal[0], parents, width, &work[0], &work[P.shape[0]], &lists[0], &lists[reach]
+    )
+    for row in range(owned):
+        if at + groups + 4 > indices.shape[0]:
+            arrays[1:] = [np.resize(array, 2 * indices.shape[0]) for array in arrays[1:]]
+            indices, values = arrays[1:]
+        g = UNUSED + row
+        at += coarse_row(product, g, &children[ends[g]], &children[ends[g + 1]], UNUSED, sums[row], &indices[at], &values[at])
+        indptr[row + 1] = at
+    return arrays[0], arrays[1][:at], arrays[2][:at]
+
+
+def thin(int[::1] indptr, int[::1] indices, double[::1] values, double share):
+    """Move weak pairs a_ij, a_ji to the two diagonals, in place, and return the number of entries left.
+
+    Both must be below `share` of what each diagonal has left after its two strongest couplings, which spares the
+    weak couplings of stretched cells. Columns beyond the square, and entries without a mirror image, stay.
+    """
+    cdef int n = indptr.shape[0] - 1, i, j, k = 0, m, end, middle, at = 0
+    cdef int[::1] cursor = np.array(indptr)
+    cdef float[::1] least = np.empty(n, np.float32)
+    cdef uint8_t[::1] weak = np.zeros(indices.shape[0], np.uint8)
+    cdef float value, own, first, second, bar
+    cdef double moved
     with nogil:
         for i in range(n):
-            for a in range(4):
-                g = P[i].entry[a] >> 8
-                children[children_starts[g + 1]] = i << 2 | a
-                children_starts[g + 1] += 1
-        for row in range(UNUSED, UNUSED + owned):
-            size, columns[0], stamp[row], total = 1, row, row, 0
-            for m in range(children_starts[row], children_starts[row + 1]):
-                i = children[m] >> 2
-                value = WEIGHTS[P[i].entry[children[m] & 3] & 255]
-                total += value * lost[i]
-                for q in range(product_starts[i], product_starts[i + 1]):
-                    for a in range(4):
-                        g = product[q].column[a]
-                        columns[size] = g
-                        size += stamp[g] != row
-                        stamp[g] = row
-                        work[g] += value * product[q].value[a]
-            work[row] += total  # what rounding the products lost, so that the row's sum is exact
-            at = indptr[row - UNUSED]
-            indptr[row - UNUSED + 1] = at + _sorted_copy(size, <int*>columns, work, &indices[at], &values[at])
-    return arrays[0], arrays[1][: indptr[owned]], arrays[2][: indptr[owned]]
+            own = first = second = 0
+            for k in range(indptr[i], indptr[i + 1]):
+                value = values[k]
+                own = pick_float(indices[k] == i, value, own)
+                second = smaller(second, larger(value, first))
+                first = smaller(first, value)
+            least[i] = share * (own + first + second)
+        for i in range(n):
+            for k in range(indptr[i], indptr[i + 1]):
+                j = indices[k]
+                if j >= i:
+                    break
+                m = cursor[j]
+                while m < indptr[j + 1] and indices[m] < i:
+                    m += 1
+                cursor[j] = m + 1
+                if m < indptr[j + 1] and indices[m] == i:
+                    bar = smaller(least[i], least[j])
+                    weak[k] = weak[m] = (fabs(values[k]) <= bar) & (fabs(values[m]) <= bar)
+                else:
+                    cursor[j] = m
+            cursor[i] = k + 1
+        k = 0
+        for i in range(n):
+            moved, middle, end = 0, at, indptr[i + 1]
+            while k < end:
+                middle = pick(indices[k] == i, at, middle)
+                moved += values[k] * weak[k]
+                indices[at], values[at] = indices[k], values[k]
+                at += 1 - weak[k]
+                k += 1
+            values[middle] += moved
+            indptr[i + 1] = at
+    return at

@@ -1,137 +1,61 @@
-"""The extra coarse space for closed streamlines.
-
-The error that a cycle leaves there is constant along each streamline, and so is a rough solution v of A v = 1.
-Hat functions of v, split into their connected pieces, therefore hold that error.
-"""
-
-from collections.abc import Callable
+"""The bands of pc/parts/bands.py as a coarse space of the scalar form."""
 
 import numpy as np
-from mpi4py import MPI
 
-from parsolve.core.arrays import Floats, Ints, Longs, as_ints
-from parsolve.core.parallel import ownership
-from parsolve.pc.flowmg import _bands
-from parsolve.pc.flowmg.domain import Domain
-
-BANDS = 250  # at most
-THICKNESS = 2.5  # the square root of the unknowns over the number of bands
-STEPS, SWEEPS = 5, 8
-# The cycle's second step over its first, from which bands pay. Where diffusion matters the cycle catches up by itself.
-SLOW_CONVECTIVE, SLOW_DIFFUSIVE = 0.4, 0.65
-CONVECTION_RULES = 0.97  # the share of convective rows that tells the two apart
-SAMPLES = 20_000  # values of v from which the bands' limits are taken
-PIECES = 600  # a piece with less than this part of a rank's nodes is a fragment, and joins its hat's other fragments
+from parsolve.core.arrays import Floats, Graph
+from parsolve.pc.flowmg import tuning
+from parsolve.pc.flowmg.coarse import FIRST, WEIGHT_BITS, CoarseSpace
+from parsolve.pc.flowmg.exact import Exact
+from parsolve.pc.flowmg.level import Level
+from parsolve.pc.parts.bands import hats, slow_mode
 
 
-def slow_mode(domain: Domain, cycle: Callable[[Floats], Floats]) -> Floats | None:
-    """A few minimal-residual steps on A v = 1, then sweeps on A v = 0 that even v out along the flow.
+def streamline_labels(level: Level) -> Floats | None:
+    """A function v that is constant along the streamlines, or None if the level's cycle needs no help. Collective."""
+    domain = level.domain
 
-    None if the cycle needs no help: if its second step is much shorter than its first.
-    """
-    comm, residual, v = domain.comm, domain.vector(), domain.vector()
-    residual[domain.own] = 1
-    slow = SLOW_CONVECTIVE if domain.convective_share > CONVECTION_RULES else SLOW_DIFFUSIVE
-    steps: list[tuple[Floats, Floats]] = []
-    lengths, plain = [], residual  # plain: the residual that the cycle alone would leave
-    for count in range(STEPS):
-        step = cycle(plain if count == 1 else residual.copy()).copy()
-        lengths.append(comm.allreduce(abs(step[domain.own]).sum()))
-        if count == 1 and lengths[1] < slow * lengths[0]:
-            return None
-        image = domain.times(step)
-        plain = residual - image
-        for earlier, earlier_image in steps:
-            overlap = comm.allreduce(image @ earlier_image)
-            step -= overlap * earlier
-            image -= overlap * earlier_image
-        square, along = comm.allreduce(np.array([image @ image, image @ residual]))
-        if not 0 < square < np.inf:
-            return None
-        v += along / square * step
-        residual -= along / square * image
-        steps.append((step / np.sqrt(square), image / np.sqrt(square)))
-    domain.share(v)
-    for _ in range(SWEEPS):
-        domain.relax(v, residual)
-    return v
+    def cycle(residual: Floats) -> Floats:
+        b, x = residual.copy(), domain.vector()
+        domain.share(b)
+        level.cycle.solve(b, x)
+        domain.share(x)
+        return x
+
+    ones = domain.vector()
+    ones[domain.own] = 1
+    fast = tuning.SLOW_RESIDUAL * min(domain.unknowns / tuning.SLOW_FROM, 1) ** 0.25
+    return slow_mode(domain.comm, ones, cycle, domain.times, tuning.SLOW_MODE_STEPS, fast)
 
 
-class Bands:
-    """Corrects by B E⁻¹ Bᵀ, with E = Bᵀ A B solved on every rank. Every method is collective.
+class Bands(CoarseSpace):
+    """Hats of `v`, whose Galerkin matrix is solved directly. `graph` is the rank's own block. Collective."""
 
-    Local hats are numbered: an unused one, the rank's own, then other ranks'.
-    """
+    def __init__(self, level: Level, graph: Graph, v: Floats) -> None:
+        domain, self.v = level.domain, v
+        zero = domain.vector()
+        for _ in range(tuning.EVENING_SWEEPS):
+            level.smoothing.improve(zero, v)
+        count = int(domain.unknowns**0.5 / tuning.BAND_WIDTH) + 1
+        found = hats(domain.comm, graph, v[domain.own], count, tuning.BAND_LENGTH)
+        super().__init__(domain, found.total)
 
-    def __init__(self, domain: Domain, v: Floats) -> None:
-        self.domain, comm = domain, domain.comm
-        unknowns = comm.allreduce(domain.owned)
-        sample = np.concatenate(comm.allgather(v[domain.own[:: unknowns // SAMPLES + 1]]))
-        limits = np.unique(np.quantile(sample, np.linspace(0, 1, min(BANDS, int(unknowns**0.5 / THICKNESS) + 1) + 1)))
-        height = np.interp(v, limits, np.arange(len(limits)))
-        band = as_ints(height).clip(max=max(len(limits) - 2, 0))
-        odd = band & 1
-        rise = (height - band).astype(np.float32)
-        self.rise = np.where(odd, 1 - rise, rise)  # the weight of the odd hat
+        whole = (1 << WEIGHT_BITS) - 1
+        rise = (whole * found.rise + 0.5).astype(np.int32)
+        P = np.zeros((domain.spare + 1, 2), np.uint32)
+        P[domain.own, 0] = (FIRST + found.lower) << WEIGHT_BITS | whole - rise
+        P[domain.own, 1] = (FIRST + found.upper) << WEIGHT_BITS | rise
+        self.adopt(P)
 
-        self.hats, self.owned = np.zeros((len(v), 2), np.uint16), 0
-        for parity in (0, 1):
-            self.hats[domain.own, parity] = self._number_pieces(band + (odd ^ parity))
-        starts = ownership(comm, self.owned)
-        self.counts, self.numbers = np.diff(starts), np.arange(starts[comm.rank], starts[comm.rank + 1])
-        if domain.halo:
-            ghosts, local = np.unique(
-                domain.from_owners(self.numbers[self.hats[domain.shared] - 1]), return_inverse=True
-            )
-            self.hats[domain.ghosts] = 1 + self.owned + local.reshape(-1, 2)
-            self.numbers = np.concatenate([self.numbers, ghosts])
-        self.local, self.whole = np.zeros(1 + len(self.numbers)), np.zeros(starts[-1])
-        self.own = slice(1, 1 + self.owned)
-        rows = _bands.project(domain.matrix, self.hats, self.rise, len(self.local))[self.own, 1:]
-        self.solve, self.solve_transpose = _factor(comm, rows, self.numbers, len(self.whole))
-
-    def _number_pieces(self, label: Ints) -> Longs:
-        """Local numbers for the connected pieces of the hats with these labels, at each own node."""
-        domain = self.domain
-        label[domain.ghosts] = -1
-        root = _bands.connected_pieces(domain.matrix, label)[domain.own]
-        large = np.bincount(root)[root] * PIECES >= domain.owned
-        keys = np.where(large, label.max() + 1 + root, label[domain.own])
-        numbers = self.owned + np.cumsum(np.bincount(keys) > 0)
-        self.owned = int(numbers[-1]) if len(numbers) else self.owned
-        return numbers[keys]
-
-    def correct(self, b: Floats, x: Floats) -> None:
-        """x += B E⁻¹ Bᵀ (b - A x), at the ghosts too."""
-        _bands.restrict_residual(self.domain.matrix, self.hats, self.rise, b, x, self.local)
-        self.domain.comm.Allgatherv([self.local[self.own], MPI.DOUBLE], [self.whole, self.counts, MPI.DOUBLE])
-        self.local[0], self.local[1:] = 0, self.solve(self.whole)[self.numbers]
-        _bands.prolong(self.hats, self.rise, self.local, x)
-
-    def transposed(self, g: Floats) -> Floats:
-        """The transpose of the map from the residual to the correction."""
-        _bands.restrict(self.hats, self.rise, g, self.local)
-        whole = self.domain.comm.allreduce(np.bincount(self.numbers, self.local[1:], len(self.whole)).astype(float))
-        self.local.fill(0)
-        self.local[self.own] = self.solve_transpose(whole)[self.numbers[: self.owned]]
-        result = self.domain.vector()
-        _bands.prolong(self.hats, self.rise, self.local, result)
-        return result
+        rows = self.galerkin()
+        middle = np.flatnonzero(rows.graph.rows() == rows.graph.indices)
+        sizes = abs(rows.values[middle])
+        shift = np.where(sizes > 0, tuning.BANDS_SHIFT * sizes, 1.0)  # a hat may have no weight at any node
+        if level.floating and self.first == 0 and self.owned:
+            shift[sizes.argmax()] = sizes.max()
+        rows.values[middle] += shift
+        self.solver = Exact(domain.comm, rows)
+        self.connect(self.solver)
 
     @property
     def nbytes(self) -> int:
-        return self.hats.nbytes + self.rise.nbytes
-
-
-def _factor(comm: MPI.Comm, rows: Floats, numbers: Longs, size: int) -> tuple[Callable[[Floats], Floats], ...]:
-    """Solvers for E and its transpose, given the rank's rows of E in the columns `numbers`."""
-    from scipy.sparse import csc_matrix, diags
-    from scipy.sparse.linalg import splu
-
-    i, j = np.nonzero(rows)
-    i, j, values = map(np.concatenate, zip(*comm.allgather((numbers[i], numbers[j], rows[i, j])), strict=True))
-    E = csc_matrix((values, (i, j)), (size, size))
-    diagonal = abs(E.diagonal())
-    # Hats can be dependent, as on a piece where v takes one value only. The shift keeps E regular.
-    factors = splu(csc_matrix(E + diags(1e-10 * diagonal + (diagonal.max(initial=0) or 1.0) * (diagonal == 0))))
-    return factors.solve, lambda r: factors.solve(r, "T")
+        return super().nbytes + self.v.nbytes + self.solver.nbytes

@@ -1,24 +1,28 @@
-/* The incomplete factorisation M = (D + L)(I + U), row by row, on rows of quads.
- *
- * A mispredicted branch costs as much as thirty entries, so lists are filled by writing always and advancing
- * sometimes, and each pass over the earlier rows of U is one flat loop over a list of their quads. */
+/* The incomplete factorisation M = D (I + L)(I + U), row by row, on rows of quads, and the solves with it.
+ * Every pass over a factor is one flat loop over its quads, with no branch that depends on a row's length. */
 #pragma once
 
+#include <float.h>
 #include <math.h>
 
-#include "parsolve/core/branchless.h"
+#include "parsolve/pc/flowmg/lanes.h"
 #include "parsolve/pc/flowmg/quads.h"
 
-#define LINE 0.35f /* a row with a coupling above this share of its diagonal lies in a stretched cell */
+enum { BATCH = 16 };
 
+/* L or U: its quads in the order of the rows, and the row of each. A row may have none. */
 typedef struct {
-    float value;
-    uint32_t row; /* the last row whose pattern has this column, plus 1 */
-} Slot;
+    Quad *quads;
+    uint32_t *rows;
+    uint32_t count;
+} Triangle;
 
+/* tuning.Factors explains these. */
 typedef struct {
-    uint32_t quad, column; /* a quad of U, and the column of L that multiplies it */
-} Update;
+    float drop, compensation, relaxation, shift;
+    int everywhere;
+    float line;
+} Rule;
 
 typedef struct {
     uint32_t size, spare;
@@ -26,134 +30,186 @@ typedef struct {
     const Quad *quads;
     const double *diagonal;
     const uint8_t *convective; /* by row */
-    int *lower_starts, *upper_starts;
-    Quad *lower, *upper;
+    Triangle lower, upper;
     float *inverse;
-    Slot *work;                                /* for each column, zero at first */
-    uint32_t *below, *above, *fresh, *ordered; /* each with room for twice the widest row, plus 8 */
-    Update *updates;                           /* room for the square of that */
+    uint32_t *upper_starts;
+    float *work;                       /* for each column, UNLISTED at first */
+    uint32_t *updates;                 /* room for the quads of all the rows of U that one row uses, plus 8 */
+    uint32_t *below, *above, *ordered; /* each with BATCH times `stride`, and then four times the room of `updates` */
+    size_t stride;                     /* the length of the widest row, plus 4 */
 } Factorisation;
 
-typedef int32_t Four __attribute__((vector_size(16), aligned(4)));
+/* A row on its way: the lists of its columns below and above the diagonal, and the sums of what it has dropped. */
+typedef struct {
+    uint32_t *below, *below_end, *above, *above_end;
+    Reals positive, all;
+} Row;
 
-/* Sort distinct columns by counting the smaller ones, four at a time. */
-static inline void sort_columns(uint32_t *columns, int count, uint32_t *ordered) {
-    *(Four *)(columns + count) = (Four){INT32_MAX, INT32_MAX, INT32_MAX, INT32_MAX};
-    for (int block = 0; block < count; block += 4) {
-        const Four own = {columns[block], columns[block + 1], columns[block + 2], columns[block + 3]};
-        Four place = {0, 0, 0, 0};
-        for (int k = 0; k < count; k += 4)
-            for (int a = 0; a < 4; a++) place -= own > (int32_t)columns[k + a];
-        for (int a = 0; a < 4; a++) ordered[place[a]] = own[a];
+/* Subtract the listed rows of U from `work`. If `fills`, a product above `least` may add a column to row i. */
+INLINE void eliminate(const Factorisation *f, const uint32_t *listed, const uint32_t *last, Row *row, int fills, float least, Ints i) {
+    uint32_t *end = f->updates;
+    for (; listed < last; listed++) {
+        const uint32_t first = f->upper_starts[*listed], length = f->upper_starts[*listed + (size_t)1] - first;
+        *(Ints *)end = all_of(first) + (Ints){0, 1, 2, 3};
+        if (__builtin_expect(length > 4, 0))
+            for (uint32_t q = 4; q < length; q += 4) *(Ints *)(end + q) = all_of(first + q) + (Ints){0, 1, 2, 3};
+        end += length;
+    }
+    const Triangle upper = f->upper;
+    float *const work = f->work;
+    for (const uint32_t *q = f->updates; q < end; q++) {
+        const Quad *quad = upper.quads + *q;
+        const Places at = places_at(quad->column);
+        const Reals terms = work[upper.rows[*q]] * *(const Reals *)quad->value, before = fetch(work, at);
+        Ints outside = (Ints)before == all_of(INT32_MIN);
+        if (fills) {
+            const Ints kept = outside & (lanes_abs(terms) > least), columns = *(const Ints *)quad->column;
+            row->below_end = append(row->below_end, columns, kept & (columns < i));
+            row->above_end = append(row->above_end, columns, kept & (columns > i));
+            outside ^= kept;
+        }
+        store(work, at, before - only(~outside, terms));
+        row->all -= only(outside, terms);
+        row->positive -= lanes_min(only(outside, terms), (Reals){0});
     }
 }
 
-/* List the quads of U in the rows `columns`. Reads up to three columns beyond `count`. */
-static inline int list_updates(const Factorisation *f, const uint32_t *columns, int count) {
-    int size = 0;
-    for (int block = 0; block < count; block += 4)
-        for (int a = 0; a < 4; a++) {
-            const int live = block + a < count;
-            const uint32_t j = pick(live, columns[block + a], 0), first = f->upper_starts[j];
-            const int length = pick(live, f->upper_starts[j + 1] - first, 0);
-            for (int q = 0; q < 3; q++) f->updates[size + q] = (Update){first + q, j};
-            for (int q = 3; q < length; q++) f->updates[size + q] = (Update){first + q, j};
-            size += length;
-        }
-    return size;
-}
-
-/* Write a row of the factor from `work`, and return its number of quads. */
-static inline int emit(const Factorisation *f, uint32_t *columns, int count, float factor, Quad *row) {
-    for (int a = 0; a < 4; a++) columns[count + a] = f->spare;
-    int q = 0;
+/* Move the listed columns from `work` into row i of a factor. Its last quad is padded with the column `padding`. */
+INLINE void emit(float *work, const uint32_t *columns, uint32_t *end, float factor, uint32_t padding, uint32_t i, Triangle *t) {
+    *(Ints *)end = all_of(padding);
+    Quad *quad = t->quads + t->count;
+    uint32_t *row = t->rows + t->count;
+    t->count += (end - columns + 3) >> 2;
     do {
-        for (int a = 0; a < 4; a++) {
-            row[q].column[a] = columns[4 * q + a];
-            row[q].value[a] = factor * f->work[columns[4 * q + a]].value;
-        }
-    } while (4 * ++q < count);
-    return q;
+        const Places at = places_at(columns);
+        *(Reals *)quad->value = factor * take(work, at);
+        *(Ints *)quad->column = *(const Ints *)columns;
+        quad++, *row++ = i;
+    } while ((columns += 4) < end);
 }
 
 /* Stands in for a pivot that has vanished or changed its sign. */
-static float row_size(const Factorisation *f, uint32_t i) {
-    float size = fabs(f->diagonal[i]);
-    for (int q = f->starts[i]; q < f->starts[i + 1]; q++)
-        for (int a = 0; a < 4; a++) size += fabsf(f->quads[q].value[a]);
+static float row_size(const int *starts, const Quad *quads, const double *diagonal, uint32_t i) {
+    float size = fabs(diagonal[i]);
+    for (int q = starts[i]; q < starts[i + 1]; q++)
+        for (int a = 0; a < 4; a++) size += fabsf(quads[q].value[a]);
     return size > 0 ? size : 1;
 }
 
-/* In convective and stretched rows, keeps the first-level fill above `drop` times the diagonal, up to the row's own length. Leaving
- * out a positive entry is what makes an incomplete factorisation unstable, so `compensation` times each such entry
- * goes to the diagonal. So does the share `shift` of a convective row's own, which stops an error from growing as it
- * goes round a closed streamline. Returns the number of entries. */
-static int64_t factorise(const Factorisation *original, float drop, float compensation, float shift) {
-    const Factorisation f = *original; /* a copy stays in registers */
-    Slot *const work = f.work;
-    int64_t entries = 0;
-    for (uint32_t i = 0; i < f.size; i++) {
-        int below = 0, above = 0;
-        float strongest = 0;
-        for (const Quad *quad = f.quads + f.starts[i]; quad < f.quads + f.starts[i + 1]; quad++) {
-            for (int a = 0; a < 4; a++) {
-                const uint32_t j = quad->column[a];
-                work[j] = (Slot){quad->value[a], i + 1};
-                f.below[below] = f.above[above] = j;
-                below += j < i;
-                above += (j > i) & (j < f.size);
-            }
-            strongest = smaller(strongest, smaller(smaller(quad->value[0], quad->value[1]), smaller(quad->value[2], quad->value[3])));
-        }
-        const float diagonal = f.diagonal[i] * (1 + shift * f.convective[i]);
-        work[i] = (Slot){diagonal, i + 1};
-        if (drop < INFINITY && (f.convective[i] | (strongest < -LINE * diagonal))) {
-            const int count = list_updates(&f, f.below, below), room = below + above;
-            const float least = drop * fabsf(diagonal);
-            int fresh = 0;
-            for (int u = 0; u < count; u++) {
-                const Quad *quad = f.upper + f.updates[u].quad;
-                const float multiplier = work[f.updates[u].column].value;
-                for (int a = 0; a < 4; a++) {
-                    const uint32_t j = quad->column[a];
-                    const int wanted = (fabsf(multiplier * quad->value[a]) > least) & (work[j].row != i + 1);
-                    work[j].row = pick(wanted, i + 1, work[j].row);
-                    f.fresh[fresh] = j;
-                    fresh += wanted;
-                }
-                fresh = fresh < room ? fresh : room;
-            }
-            int block = 0;
-            do
-                for (int a = 0; a < 4; a++) {
-                    const uint32_t j = pick(block + a < fresh, f.fresh[block + a], f.spare);
-                    work[j].value = 0;
-                    f.below[below] = f.above[above] = j;
-                    below += j < i;
-                    above += (j > i) & (j < f.size);
-                }
-            while ((block += 4) < fresh);
-        }
-        float dropped[4] = {0};
-        sort_columns(f.below, below, f.ordered);
-        const int count = list_updates(&f, f.ordered, below);
-        for (int u = 0; u < count; u++) { /* what falls outside the pattern is never read */
-            const Quad *quad = f.upper + f.updates[u].quad;
-            const float multiplier = work[f.updates[u].column].value;
-            for (int a = 0; a < 4; a++) {
-                Slot *slot = work + quad->column[a];
-                const float change = multiplier * quad->value[a];
-                slot->value -= change;
-                dropped[a] += pick_float((slot->row != i + 1) & (change < 0), change, 0);
-            }
-        }
-        float pivot = work[i].value - compensation * ((dropped[0] + dropped[1]) + (dropped[2] + dropped[3]));
-        if (__builtin_expect(!(pivot > 1e-7f * fabsf(diagonal)), 0)) pivot = row_size(original, i);
-        f.inverse[i] = 1 / pivot;
-        work[f.spare].value = 0;
-        f.lower_starts[i + 1] = f.lower_starts[i] + emit(&f, f.ordered, below, 1, f.lower + f.lower_starts[i]);
-        f.upper_starts[i + 1] = f.upper_starts[i] + emit(&f, f.above, above, f.inverse[i], f.upper + f.upper_starts[i]);
-        entries += below + above + 1;
+/* Drop the listed entries that are not above `least`, and return the list's new end. */
+INLINE uint32_t *trim(float *work, Row *row, uint32_t *list, const uint32_t *end, float least) {
+    uint32_t *kept = list;
+    for (; list < end; list++) {
+        const uint32_t j = *kept = *list;
+        const Reals value = {work[j]};
+        const Ints large = lanes_abs(value) > least;
+        row->all += only(~large, value);
+        row->positive += lanes_max(only(~large, value), (Reals){0});
+        work[j] = large[0] ? value[0] : UNLISTED;
+        kept -= large[0];
     }
+    return kept;
+}
+
+/* List the columns of row i on each side of the diagonal. */
+INLINE void split(const Factorisation *f, uint32_t i, Row *row) {
+    uint32_t *below = row->below, *above = row->above;
+    for (const Quad *quad = f->quads + f->starts[i], *last = f->quads + f->starts[i + 1];;) {
+        const Ints columns = *(const Ints *)quad->column;
+        below = append(below, columns, columns < all_of(i));
+        above = append(above, columns, (columns > all_of(i)) & (columns < all_of(f->size)));
+        if (++quad == last) break;
+    }
+    *(Ints *)below = all_of(INT32_MAX);
+    row->below_end = below, row->above_end = above;
+}
+
+/* Row i of L and U. Returns its number of entries. */
+INLINE int factor_row(Factorisation *f, const Rule *rule, uint32_t i, Row row) {
+    float *const work = f->work;
+    Reals strongest = {0};
+    for (const Quad *quad = f->quads + f->starts[i], *last = f->quads + f->starts[i + 1];;) {
+        store(work, places_at(quad->column), *(const Reals *)quad->value + 0.0f);
+        strongest = lanes_min(strongest, *(const Reals *)quad->value);
+        if (++quad == last) break;
+    }
+    const int special = f->convective[i] | rule->everywhere;
+    const float diagonal = work[i] = (float)f->diagonal[i] * (1 + rule->shift * special);
+    uint32_t *const given = row.below_end;
+    row.positive = row.all = (Reals){0};
+    if (rule->drop < INFINITY && (special || bits_of_lanes(strongest < -rule->line * diagonal))) {
+        uint32_t *const given_above = row.above_end;
+        const int room = (given - row.below) + (given_above - row.above);
+        float least = rule->drop * fabsf(diagonal);
+        eliminate(f, row.below, given, &row, 1, least, all_of(i));
+        while ((row.below_end - given) + (row.above_end - given_above) > room) { /* a row at most doubles */
+            least = 2 * least + FLT_MIN;
+            row.below_end = trim(work, &row, given, row.below_end, least);
+            row.above_end = trim(work, &row, given_above, row.above_end, least);
+        }
+        if (row.below_end > given) eliminate(f, given, row.below_end, &row, 0, 0, all_of(i));
+    } else {
+        eliminate(f, row.below, given, &row, 0, 0, all_of(i));
+    }
+    const float positive = sum_of(row.positive), all = sum_of(row.all);
+    const float added = rule->compensation * positive + rule->relaxation * (all - positive);
+    float pivot = work[i] + (added > all ? added : all);
+    if (__builtin_expect(!(pivot > 1e-7f * fabsf(diagonal)), 0)) pivot = row_size(f->starts, f->quads, f->diagonal, i);
+    const float inverse = f->inverse[i] = 1 / pivot;
+    work[i] = 0;
+    emit(work, row.below, row.below_end, inverse, f->spare, i, &f->lower);
+    emit(work, row.above, row.above_end, inverse, i, i, &f->upper); /* one column for all padding would serialise eliminate */
+    work[i] = UNLISTED;
+    f->upper_starts[i + 1] = f->upper.count;
+    return (row.below_end - row.below) + (row.above_end - row.above) + 1;
+}
+
+/* Each row is eliminated with its own lower entries, as in ILU(0), keeps the fill that is large, and is eliminated
+ * with that too. Returns the number of entries.
+ *
+ * A row is one long chain of steps that wait for each other, so the first steps are done for a batch of rows at a time.
+ * Their lists lie in reverse order, and so a list that grows overwrites only those of finished rows. */
+CLONED static int64_t factorise(Factorisation *original, const Rule rule) {
+    Factorisation f = *original; /* a copy that no store can alias */
+    Row rows[BATCH];
+    int64_t entries = 0;
+    for (uint32_t first = 0; first < f.size; first += BATCH) {
+        const int count = f.size - first < BATCH ? f.size - first : BATCH;
+        for (int r = 0; r < count; r++) {
+            const size_t place = (BATCH - 1 - r) * f.stride;
+            rows[r].below = f.below + place, rows[r].above = f.above + place;
+            split(&f, first + r, rows + r);
+        }
+        for (int r = 0; r < count; r++) {
+            const int length = rows[r].below_end - rows[r].below;
+            uint32_t *ordered = f.ordered + (rows[r].below - f.below);
+            sort_columns(rows[r].below, length, ordered);
+            rows[r].below = ordered, rows[r].below_end = ordered + length;
+        }
+        for (int r = 0; r < count; r++) entries += factor_row(&f, &rule, first + r, rows[r]);
+    }
+    *original = f;
     return entries;
+}
+
+static inline void subtract_quad(const Triangle *t, size_t q, double *x) {
+    const Pair sum = quad_times(t->quads + q, x);
+    x[t->rows[q]] -= sum[0] + sum[1];
+}
+
+/* x = (I + U)⁻¹ (I + L)⁻¹ x */
+static void substitute(const Triangle lower, const Triangle upper, double *x) {
+    for (size_t q = 0; q < lower.count; q++) subtract_quad(&lower, q, x);
+    for (size_t q = upper.count; q--;) subtract_quad(&upper, q, x);
+}
+
+static inline void subtract_quad_transposed(const Triangle *t, size_t q, double *x) {
+    const double value = x[t->rows[q]];
+    for (int a = 0; a < 4; a++) x[t->quads[q].column[a]] -= t->quads[q].value[a] * value;
+}
+
+/* x = (I + L)⁻ᵀ (I + U)⁻ᵀ x */
+static void substitute_transposed(const Triangle lower, const Triangle upper, double *x) {
+    for (size_t q = 0; q < upper.count; q++) subtract_quad_transposed(&upper, q, x);
+    for (size_t q = lower.count; q--;) subtract_quad_transposed(&lower, q, x);
 }

@@ -1,146 +1,131 @@
-"""The hierarchy: each level smooths, corrects from its coarse spaces, and smooths again."""
+"""A level of the hierarchy: a smoother, the coarse spaces beside it, and their cycle."""
+
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from parsolve.core.arrays import Floats
+from parsolve.core.errors import BreakdownError
 from parsolve.core.petsc import Rows
-from parsolve.pc.flowmg import _transfer
+from parsolve.pc.flowmg import _transfer, tuning
 from parsolve.pc.flowmg.aggregation import Aggregation
-from parsolve.pc.flowmg.bands import CONVECTION_RULES, Bands, slow_mode
+from parsolve.pc.flowmg.coarse import CoarseSpace
 from parsolve.pc.flowmg.domain import Domain
-from parsolve.pc.flowmg.scaling import along_streamlines
-from parsolve.pc.flowmg.solver import Dense, Replicated, Solver, Summary
-
-DENSE = 120  # unknowns up to which a level is inverted
-REPLICATED = 2000  # and up to which every rank takes the whole of a coarse level
-LEAST_COARSENING = 1.5
-FLUSHES = 8  # smoothings within which a constant error must be gone, for the smoother to work alone
-
-
-def hierarchy(
-    comm: MPI.Comm, rows: Rows, scale: Floats | float = 1.0, *, finest: bool = False, floating: bool = False
-) -> Solver:
-    """A solver for the matrix, which works on its rows times `scale`. Collective.
-
-    `floating` says that the finest matrix above this one has the constants as its null space.
-    """
-    unknowns = comm.allreduce(rows.graph.size)
-    if comm.size > 1 and unknowns <= (DENSE if finest else max(REPLICATED, 4 * comm.size)):
-        return Replicated(comm, rows, lambda whole: hierarchy(MPI.COMM_SELF, whole, floating=floating))
-    if unknowns <= DENSE:
-        return Dense(rows, floating)
-    level = Level(comm, rows, scale, unknowns, finest=finest, floating=floating)
-    if (
-        finest
-        and level.closed
-        and level.spaces
-        and isinstance(scale, np.ndarray)
-        and (factor := along_streamlines(level.domain)) is not None
-    ):
-        level.destroy()
-        level = Level(comm, rows, scale * factor, unknowns, finest=finest, floating=floating)
-    level.finish(bands=finest and level.closed)
-    return level
+from parsolve.pc.flowmg.exact import Exact, Summary
+from parsolve.pc.flowmg.scaling import Scale, split
+from parsolve.pc.flowmg.smoothing import heavy_rows, stable_smoothing
+from parsolve.pc.parts.cycle import Cycle, Step
+from parsolve.pc.parts.direct import MAX_DENSE, Replicated
+from parsolve.pc.parts.operator import Inverse
 
 
 class Level:
-    """One V(1,1) cycle, or on a level with no coarse space one smoothing. Every method is collective."""
+    """An Inverse of the domain's matrix before its rows were multiplied by `scale`. Every method is collective.
 
-    def __init__(
-        self, comm: MPI.Comm, rows: Rows, scale: Floats | float, unknowns: int, *, finest: bool, floating: bool
-    ) -> None:
-        self.domain = domain = Domain(comm, rows, scale, finest=finest)
-        domain.factor(closed=domain.closed)
-        self.scale, self.unknowns, self.closed = scale, unknowns, domain.closed
+    `floating` says that the finest matrix is singular, with a null vector near the constants.
+    """
+
+    def __init__(self, domain: Domain, scale: Scale, *, floating: bool) -> None:
+        self.domain, self.scale, self.floating = domain, scale, floating
+        self.aggregation: Aggregation | None = None
+        self.bands: CoarseSpace | None = None
         self.b, self.x = domain.vector(), domain.vector()
-        self.spaces: list[Aggregation | Bands] = []
-        if finest and self._smoother_suffices():
-            return
-        space = Aggregation(domain)
-        del domain.symmetric
-        if 0 < space.total <= unknowns / LEAST_COARSENING:
-            space.coarse = hierarchy(comm, space.galerkin(), floating=floating or domain.floating)
-            self.spaces, self.closed = [space], self.closed or space.coarse.closed
+
+    @property
+    def spaces(self) -> list[CoarseSpace]:
+        return [space for space in (self.aggregation, self.bands) if space]
+
+    def factor(self, rule: tuning.Factors) -> float:
+        """Build a stable smoother, and return the sweeps in which it flushes a constant error out, or infinity."""
+        self.smoothing, sweeps, self.retries = stable_smoothing(self.domain, rule, self.b)
+        return sweeps
+
+    def coarsen(self) -> None:
+        """Add the levels below, unless the matrix has too few strong couplings to form aggregates."""
+        space = Aggregation(self.domain)
+        self.domain.forget_mirror()
+        if 0 < space.total <= self.domain.unknowns / tuning.LEAST_COARSENING:
+            self.aggregation = space
+            self.renew_below()
         else:
             space.destroy()
 
-    def _smoother_suffices(self) -> bool:
-        """Whether convection rules nearly everywhere, and a few smoothings flush a constant error out."""
-        domain, error = self.domain, self.x
-        if domain.convective_share < 0.8:
-            return False
-        error[:-1] = 1
-        for done in range(1, FLUSHES + 1):
-            domain.relax(error, self.b)
-            gone = domain.comm.allreduce(np.count_nonzero((abs(error) < 0.5)[domain.own])) / self.unknowns
-            if gone > 0.99:
-                del domain.symmetric
-                return True
-            if gone < (done - 1) / FLUSHES:
-                break
-        return False
+    def renew_below(self) -> None:
+        """Build the levels below from this level's values."""
+        if space := self.aggregation:
+            space.connect(hierarchy(self.domain.comm, space.galerkin(tuning.THINNING), floating=self.floating))
 
-    def finish(self, *, bands: bool) -> None:
-        domain = self.domain
-        if not self.spaces:
-            del domain.matrix
-        elif bands:
-            if domain.halo and not domain.closed and domain.convective_share > CONVECTION_RULES:
-                domain.factor(closed=True)  # the partition had cut the streamlines, and only a coarse level saw them
-            if (v := slow_mode(domain, self._cycle)) is not None:
-                self.spaces.append(Bands(domain, v))
-        del domain.convective
+    def compose(self, *, before: int, after: int) -> None:
+        """Make the cycle of the parts as they are now, with so many sweeps on each side of the corrections."""
+        self.before, self.after = before if self.spaces else 0, after
+        heavy = heavy_rows(self.domain, self.scale)
+        sweep = replace(self.smoothing, change=self.domain.vector()) if after > 1 or heavy else self.smoothing
+        ending = [sweep, heavy] if heavy else [replace(sweep, last=True)]
+        steps: list[Step] = [*[sweep] * self.before, *self.spaces, *[sweep] * (after - 1), *ending]
+        self.cycle = Cycle(steps, self.domain.residual)
 
-    def _cycle(self, b: Floats) -> Floats:
-        """Overwrites `b`. The result is overwritten by the next call."""
-        domain, x = self.domain, self.x
-        domain.share(b)
-        domain.smoother.solve(b, x)
-        if self.spaces:
-            domain.share(x)
-            for space in self.spaces:
-                space.correct(b, x)
-            domain.smoother.improve(domain.matrix, b, x)
-        return x
+    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        domain, scale = self.domain, self.scale
+        if transpose:
+            self.b[domain.ghosts] = 0
+            _transfer.scatter(r, None, 1.0, domain.place, self.b)
+        else:
+            _transfer.scatter(r, *split(scale), domain.place, self.b)
+            domain.share(self.b)
+        self.cycle.solve(self.b, self.x, transpose)
+        _transfer.gather(self.x, domain.place, z)
+        if transpose:
+            z *= scale
 
-    def solve(self, r: Floats, z: Floats) -> None:
-        r, factor = (r, self.scale) if isinstance(self.scale, float) else (r * self.scale, 1.0)
-        _transfer.scatter(r, self.domain.place, self.b)
-        _transfer.gather(self._cycle(self.b), self.domain.place, factor, z)
+    def summary(self) -> Summary:
+        domain, factors = self.domain, self.smoothing.factors
+        vectors = (2 + (self.after > 1)) * self.b.nbytes + np.asarray(self.scale).nbytes
+        nbytes = domain.nbytes + factors.nbytes + vectors + sum(space.nbytes for space in self.spaces)
+        entries, nbytes = domain.comm.allreduce(np.array([factors.entries, nbytes]))
+        method = f"ILU with {entries / max(domain.entries, 1):.2f} times the entries"
+        if self.retries:
+            method += f", and a diagonal {self.smoothing.rule.shift:.0%} larger, since it diverged without"
+        return Summary(domain.unknowns, domain.entries, int(nbytes), method)
 
-    def solve_transpose(self, r: Floats, z: Floats) -> None:
-        """The steps of a cycle in reverse. Each adds u to the result and takes Aᵀ u from what is left of r."""
-        domain = self.domain
-        left, result = domain.vector(), domain.vector()
-        left[domain.own] = r
-        if self.spaces:
-            for step in (domain.smooth_transposed, *(space.transposed for space in reversed(self.spaces))):
-                u = step(left)
-                result += u
-                _transfer.subtract_transposed(domain.matrix, u, left)
-            domain.share_transpose(left)
-        result += domain.smooth_transposed(left)
-        domain.share_transpose(result)
-        np.multiply(result[domain.own], self.scale, out=z)
-
-    def summaries(self) -> list[Summary]:
-        domain = self.domain
-        nbytes = domain.smoother.nbytes + domain.place.nbytes + 2 * self.b.nbytes + np.asarray(self.scale).nbytes
-        if self.spaces:
-            nbytes += sum(part.nbytes for part in domain.matrix[:3]) + sum(space.nbytes for space in self.spaces)
-        entries, factor, nbytes = domain.comm.allreduce(np.array([domain.entries, domain.smoother.entries, nbytes]))
-        method, below = f"downwind ILU with {factor / max(entries, 1):.2f} times the entries", []
-        for space in self.spaces:
-            if isinstance(space, Bands):
-                method += f", and {len(space.whole)} bands for closed streamlines"
-            else:
-                below = space.coarse.summaries()
-        return [Summary(self.unknowns, int(entries), int(nbytes), method), *below]
+    def describe(self) -> list[str]:
+        return [self.summary().method]
 
     def destroy(self) -> None:
         for space in self.spaces:
-            if isinstance(space, Aggregation):
-                space.coarse.destroy()
-                space.destroy()
+            space.destroy()
         self.domain.destroy()
+
+
+def hierarchy(comm: MPI.Comm, rows: Rows, *, floating: bool) -> Inverse:
+    """A V(1,1) cycle for a coarse matrix, or a direct solve if it is small or its smoother diverges. Collective."""
+    unknowns = comm.allreduce(rows.graph.size)
+    if comm.size > 1 and unknowns <= max(tuning.REPLICATED_UNKNOWNS, 4 * comm.size):
+        return Replicated(comm, rows, lambda whole: hierarchy(MPI.COMM_SELF, whole, floating=floating))
+    if unknowns <= MAX_DENSE:
+        return Exact(comm, rows, floating=floating)
+    domain = Domain(comm, rows, 1.0, finest=False)
+    level = Level(domain, 1.0, floating=floating)
+    closed = domain.census.forced > tuning.TANGLED * domain.census.rows
+    try:
+        level.factor(tuning.COARSE_CLOSED if closed else tuning.COARSE_OPEN)
+    except BreakdownError:
+        level.destroy()
+        if unknowns > tuning.MOST_EXACT:
+            raise
+        return Exact(comm, rows)
+    level.coarsen()
+    level.compose(before=1, after=1)
+    return level
+
+
+def summaries(inverse: Inverse | None) -> list[Summary]:
+    """The levels of a hierarchy, from the finest. Collective."""
+    if isinstance(inverse, Level):
+        return [inverse.summary(), *summaries(inverse.aggregation.below if inverse.aggregation else None)]
+    if isinstance(inverse, Replicated):
+        return [
+            level._replace(nbytes=level.nbytes * inverse.comm.size, method=f"{level.method}, on every rank")
+            for level in summaries(inverse.whole)
+        ]
+    return [inverse.summary] if isinstance(inverse, Exact) else []

@@ -1,99 +1,111 @@
-"""Undoing a scaling of the rows.
+"""Weights for the rows, which bring the entries into single precision's range, and a test of the rows' scaling.
 
 The order and the coarse spaces compare a_ij with a_ji, which means something only if the rows are scaled as a
 conservative discretisation leaves them: each column then sums to what its row does.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.core.arrays import Floats, as_ints
+from parsolve.core.arrays import Floats, Ints, Mask, as_ints
 from parsolve.core.errors import BreakdownError
-from parsolve.core.halo import Halo
-from parsolve.core.parallel import agreed, ownership
+from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows
-from parsolve.pc.flowmg import _transfer
-from parsolve.pc.flowmg._arrange import imbalances
-from parsolve.pc.flowmg.domain import Domain
+from parsolve.pc.flowmg import tuning
+from parsolve.pc.flowmg._arrange import row_sums
 
-SAMPLES = 1000
-DIAGONAL_RANGE = 1e14  # beyond it, products of entries could leave single precision
-ABSOLUTE_SWEEPS, SIGNED_SWEEPS, STREAMLINE_SWEEPS = 2, 10, 4
-DAMPING = 0.6
-DRAINED = 0.03
-LEEWAY = 3  # the most that one stage changes a row's weight by; near an outflow the sums cannot be made equal
+Scale = Floats | float  # one weight for each of a rank's rows, or the same for all
 
 
-def row_scale(comm: MPI.Comm, rows: Rows, diagonal: Floats, first_row: int) -> Floats | float:
-    """What to multiply the rows by: one number if their scaling is sound, else one for each. Collective."""
-    sizes = abs(diagonal)
-    smallest, largest = sizes.min(initial=np.inf), sizes.max(initial=0)
-    with agreed(comm):
-        if not smallest > 0:
-            row = first_row + int(np.argmin(sizes > 0))
-            raise BreakdownError(f"the diagonal entry of row {row} (counting from 0) is zero or not finite")
-        if not np.isfinite(rows.values.sum() + rows.ghost_values.sum()):
-            raise BreakdownError("the matrix has entries that are not finite")
-    chosen = np.arange(0, len(diagonal), comm.allreduce(len(diagonal)) // SAMPLES + 1)
-    inner = as_ints(chosen[rows.ghost_graph.indptr[chosen] == rows.ghost_graph.indptr[chosen + 1]])
-    share = diagonal[chosen], imbalances(rows.graph, rows.values, inner), [smallest], [largest]
-    sample, sums, lows, highs = map(np.hstack, zip(*comm.allgather(share), strict=True))
-    if highs.max() < DIAGONAL_RANGE * lows.min() and _is_conservative(*sums[:, sums[2] > 0]):
-        return float(np.copysign(1 / np.sqrt(highs.max()) / np.sqrt(lows.min()), np.median(sample)))
-    return _balance(comm, rows, diagonal)
+class Weights(NamedTuple):
+    scale: Scale
+    reason: str = ""  # for -ksp_view, if the rows are not all treated alike
+    anchored: bool = False  # whether nearly every row has a large sum, as in a short time step
+    sound: bool = True  # if not, the weights give a unit diagonal: enough for the order, but not for coarse levels
 
 
-def _is_conservative(row: Floats, column: Floats, row_size: Floats, column_size: Floats) -> bool:
-    lopsided = (column_size > 30 * row_size) | (row_size > 30 * column_size)
-    return not len(row) or bool(np.median(abs(row - column) / row_size) < 0.01 and lopsided.mean() < 0.01)
+def row_weights(comm: MPI.Comm, rows: Rows, diagonal: Floats) -> Weights:
+    """What to multiply the rows by. Collective."""
+    extremes = diagonal.min(initial=np.inf), diagonal.max(initial=-np.inf)
+    parts = np.array(comm.allgather((len(diagonal), *extremes)))
+    lowest, highest = parts[:, 1].min(), parts[:, 2].max()
+    if lowest <= 0 <= highest:
+        with agreed(comm):
+            if not diagonal.all():
+                row = int(parts[: comm.rank, 0].sum() + np.argmin(diagonal != 0))
+                raise BreakdownError(f"the diagonal entry of row {row} (counting from 0) is zero")
+    chosen = _sample(rows, int(parts[:, 0].sum()))
+    sums = np.vstack([diagonal[chosen], row_sums(rows.graph, rows.values, chosen, True)])
+    sample = _coupled(comm, sums)
+    if not sample.size:
+        return Weights(1 / diagonal, sound=False)
+    anchored = bool((1 + sample[1] / sample[0] > tuning.ANCHORED).mean() > tuning.MOSTLY)
+    if not anchored and not _is_conservative(*sample):
+        sums[3:] = _column_sums(rows, diagonal)[:, chosen]  # the pattern may lack mirror images
+        if not _is_conservative(*_coupled(comm, sums)):
+            return Weights(1 / diagonal, "the rows are weighted, as they sum unlike the columns", sound=False)
+    factor = 1 / float(np.sort(sample[0])[sample.shape[1] // 2])
+    if all(1 / tuning.UNUSUAL <= factor * float(extreme) <= tuning.UNUSUAL for extreme in (lowest, highest)):
+        return Weights(factor, "", anchored)
+    return Weights(*_with_odd_rows(comm, rows, diagonal, factor), anchored)
 
 
-def _balance(comm: MPI.Comm, rows: Rows, diagonal: Floats) -> Floats:
-    """From a unit diagonal, even out each row's sum and its column's, first in absolute values and then with signs.
-
-    The result does not depend on how the rows were scaled, and differs from a sound scaling by a smooth factor.
-    """
-    from scipy.sparse import csr_matrix
-
-    size = len(diagonal)
-    halo = Halo(comm, ownership(comm, size), rows.ghosts)
-    own = csr_matrix((rows.values, *rows.graph[::-1]), (size, size))
-    others = csr_matrix((rows.ghost_values, *rows.ghost_graph[::-1]), (size, len(rows.ghosts)))
-    coupled = ((abs(own) @ np.ones(size) + abs(others) @ np.ones(len(rows.ghosts))) / abs(diagonal) > 1.001) * 1.0
-
-    def sweep(weight: Floats, own: Any, others: Any, diagonal: Floats, sweeps: int, sign: float) -> Floats:
-        """Damped Jacobi on the column sums. Value rows take no part."""
-        row, start = (own @ coupled + others @ halo.fetch(coupled)) / diagonal, weight
-        step = DAMPING * coupled / (1 if sign < 0 else np.maximum(row - 1, 0.1))
-        for _ in range(sweeps):
-            column = own.T @ (coupled * weight / diagonal)
-            halo.add_back(others.T @ (coupled * weight / diagonal), column)
-            weight = (weight + sign * step * (column - weight * row)).clip(start / LEEWAY, start * LEEWAY)
-        return weight
-
-    weight = sweep(np.ones(size), abs(own), abs(others), abs(diagonal), ABSOLUTE_SWEEPS, 1)
-    weight = sweep(weight, own, others, diagonal, SIGNED_SWEEPS, -1)
-    halo.destroy()
-    return weight / diagonal
+def split(scale: Scale) -> tuple[Floats | None, float]:
+    """As the kernels take a scale: an array or None, and the weight of every row if it is None."""
+    return (None, scale) if isinstance(scale, float) else (scale, 1.0)
 
 
-def along_streamlines(domain: Domain) -> Floats | None:
-    """A factor for each own row that evens the sums out along the flow, by the transposed smoother.
+def scattered(count: int, size: int) -> Ints:
+    """Places below `size`, spread evenly in a way that follows no grid: by multiples of the golden ratio."""
+    return as_ints((np.arange(count, dtype=np.int64) * 0x9E3779B9 & 0xFFFFFFFF) * size >> 32)
 
-    The bands of closed streamlines need this accuracy. None where the flow is open enough to drain the
-    weights. Collective.
-    """
-    weight = np.ones(domain.spare + 1)
-    weight[-1] = 0
-    row_sums = domain.times(weight)
-    for _ in range(STREAMLINE_SWEEPS):
-        excess = weight * row_sums
-        weight[domain.ghosts] = 0
-        _transfer.subtract_transposed(domain.matrix, weight, excess)
-        domain.share_transpose(excess)
-        domain.share(excess)
-        weight = (weight + DAMPING * domain.smooth_transposed(excess)).clip(1 / LEEWAY, LEEWAY)
-    drained, total = domain.comm.allreduce(np.array([np.count_nonzero(weight[domain.own] <= 1 / LEEWAY), domain.owned]))
-    return weight[domain.own] if drained < DRAINED * total else None
+
+def _sample(rows: Rows, unknowns: int) -> Ints:
+    """Rows that have no entry in another rank's columns."""
+    count = -(-tuning.SAMPLED_ROWS * rows.graph.size // unknowns)
+    chosen = scattered(count, rows.graph.size)
+    return chosen[rows.ghost_graph.indptr[chosen] == rows.ghost_graph.indptr[chosen + 1]]
+
+
+def _coupled(comm: MPI.Comm, sums: Floats) -> Floats:
+    """All ranks' samples, but for the value rows."""
+    return np.hstack(comm.allgather(sums[:, ~_holds_value(sums[0], sums[2])]))
+
+
+def _holds_value(diagonal: Floats, size: Floats) -> Mask:
+    """Whether a row only fixes its unknown: it has no other entries, or a penalty outweighs them."""
+    return size <= tuning.VALUE_ROW * abs(diagonal)
+
+
+def _column_sums(rows: Rows, diagonal: Floats) -> Floats:
+    """The sum and the absolute sum of each column of the rank's square block, off the diagonal."""
+    from scipy.sparse import csc_matrix
+
+    ones = np.ones(len(diagonal))
+    transposed = csc_matrix((rows.values, *rows.graph[::-1]), (len(ones), len(ones)))
+    return np.array([transposed @ ones - diagonal, abs(transposed) @ ones - abs(diagonal)])
+
+
+def _is_conservative(diagonal: Floats, row: Floats, size: Floats, column: Floats, column_size: Floats) -> bool:
+    allowed = tuning.IMBALANCE * size + tuning.SOURCE_SHARE * abs(diagonal + row)
+    lopsided = (column_size > tuning.LOPSIDED * size) | (size > tuning.LOPSIDED * (column_size + abs(diagonal + row)))
+    return bool((abs(row - column) <= allowed).mean() > 0.5 and lopsided.mean() < tuning.MOST_LOPSIDED)
+
+
+def _with_odd_rows(comm: MPI.Comm, rows: Rows, diagonal: Floats, factor: float) -> tuple[Scale, str]:
+    """The same factor for all rows, except those whose diagonal it leaves negative, or of an unusual size."""
+    with np.errstate(over="ignore"):
+        scaled = diagonal * factor
+    odd = as_ints(np.flatnonzero((scaled < 1 / tuning.UNUSUAL) | (scaled > tuning.UNUSUAL)))
+    size = row_sums(rows.graph, rows.values, odd, False)[1]
+    size += np.bincount(rows.ghost_graph.rows(), abs(rows.ghost_values), len(diagonal))[odd]
+    held = _holds_value(diagonal[odd], size)
+    wanted = np.where(held, 1, abs(scaled[odd]).clip(1 / tuning.EXTREME, tuning.EXTREME))
+    changed, values = comm.allreduce(np.array([np.count_nonzero(wanted != scaled[odd]), np.count_nonzero(held)]))
+    if not changed:
+        return factor, ""
+    weights = np.full(len(diagonal), factor)
+    weights[odd] = wanted / diagonal[odd]
+    return weights, f"{values:,} value or penalty rows are scaled like the others" if values else ""

@@ -10,7 +10,8 @@ from parsolve.core.arrays import Floats, Graph, Longs, offsets, unknowns_of
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.core.petsc import Rows
-from parsolve.pc.flowmg.aggregation import FIRST, WEIGHT_BITS, Aggregation
+from parsolve.pc.flowmg.aggregation import Aggregation
+from parsolve.pc.flowmg.coarse import FIRST, WEIGHT_BITS
 from parsolve.pc.flowmg.domain import Domain
 from parsolve.pc.flowmg.systems.matrix import LevelMatrix, sorted_rows, square_rows
 from parsolve.pc.parts.operator import Inverse

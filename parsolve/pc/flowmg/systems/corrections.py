@@ -99,9 +99,9 @@ class BandCorrection:
         bands = min(int(comm.allreduce(len(v)) ** 0.5 / tuning.BAND_THICKNESS) + 1, tuning.MOST_BANDS)
         A = _scalar_matrix(rows.graph, rows.values, len(v))
         found = hats(comm, Graph(A.indptr, A.indices), v, bands, tuning.BAND_PIECE)
-        starts = ownership(comm, found.count)
+        starts = ownership(comm, found.total)
         first, self.total = int(starts[comm.rank]), int(starts[-1])
-        self.H = _hat_matrix(found.lower, found.rise, found.count)
+        self.H = _hat_matrix(found.lower, found.rise, found.total)
         lower, rise = (patch.extended(part.reshape(-1, width)).ravel() for part in (first + found.lower, found.rise))
         numbers, local = np.unique(np.append(lower[len(v) :], lower[len(v) :] + 1), return_inverse=True)
         R = self.H.T.tocsr()
@@ -111,12 +111,12 @@ class BandCorrection:
         # Hats can be dependent, as on a piece where v takes one value only. The shift keeps E regular.
         sizes = abs(own.diagonal())
         shift = tuning.BAND_SHIFT * sizes + (sizes.max(initial=0) or 1.0) * (sizes == 0)
-        shape = found.count, self.total
+        shape = found.total, self.total
         E = csr_matrix((own.data, own.indices.astype(np.int64) + first, own.indptr), shape)
         E += csr_matrix((others.data, numbers[others.indices], others.indptr), shape)
-        E += csr_matrix((shift, first + np.arange(found.count), np.arange(found.count + 1)), shape)
+        E += csr_matrix((shift, first + np.arange(found.total), np.arange(found.total + 1)), shape)
         self.solver = direct_solver(comm, sorted_rows(E.indptr, E.indices, E.data, first))
-        self.found = np.empty(found.count)
+        self.found = np.empty(found.total)
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         self.solver.solve(self.H.T @ r, self.found, transpose)

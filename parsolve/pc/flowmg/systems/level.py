@@ -15,6 +15,7 @@ from parsolve.pc.flowmg.systems._patterns import upwind
 from parsolve.pc.flowmg.systems.coarse import NodalSpace, aggregated
 from parsolve.pc.flowmg.systems.matrix import LevelMatrix, square_rows
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother
+from parsolve.pc.flowmg.tuning import LEAST_COARSENING
 from parsolve.pc.parts.cycle import Cycle, Unfused
 from parsolve.pc.parts.direct import Replicated, Sparse
 from parsolve.pc.parts.ilu import BlockPatch
@@ -72,7 +73,7 @@ class BlockLevel:
         assert self.smoother
         if not self.space:
             self.space = NodalSpace(self.matrix, aggregated(self.comm, self.form.guide(self.matrix, self.scales)))
-        if not 0 < self.space.total <= self.nodes / tuning.LEAST_COARSENING:
+        if not 0 < self.space.total <= self.nodes / LEAST_COARSENING:
             return
         rows = self.space.galerkin()
         self.space.solver = self.below = self.below or coarse_solver(self.comm, rows, self.form, self.finest)

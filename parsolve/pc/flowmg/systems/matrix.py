@@ -12,7 +12,8 @@ from parsolve.core.arrays import Floats, Graph, Ints, Longs, Mask
 from parsolve.core.petsc import Rows, split_rows
 from parsolve.pc.flowmg.systems._blocks import BlockMatrix
 from parsolve.pc.flowmg.systems._patterns import measure_rows
-from parsolve.pc.flowmg.systems.tuning import LEAST_PENALTY, SURVEYED, VALUE_ROW
+from parsolve.pc.flowmg.systems.tuning import LEAST_PENALTY, SURVEYED
+from parsolve.pc.flowmg.tuning import VALUE_ROW
 from parsolve.pc.parts.ilu import BlockPatch
 
 

@@ -38,7 +38,6 @@ LAST_SHIFT = 0.1  # of the diagonal, for pivots that vanish in all of those; any
 
 # Coarse levels
 
-LEAST_COARSENING = 1.5  # a level that shrinks by less costs nearly as much as the one above it
 REPLICATED = 1000  # nodes up to which a whole level on every rank costs less than the messages of sharing it
 # A level is factored whole if it has under this share of the finest level's nodes, within these limits. A coarser one
 # no longer resolves the wind. Long rows, as in 3D, fill in more, and the limit is then lower by DIRECT_LONG.
@@ -46,7 +45,6 @@ DIRECT_SHARE, DIRECT_LEAST, DIRECT_MOST, DIRECT_LONG = 0.03, 100, 2000, 4
 LONG_ROWS = 20  # blocks in a coarse row; 2D has about 14, and 3D over 30
 COARSE_SWEEPS = 2  # where fields share the nodes; their coarse factors are weak, and cheap
 UPWIND = 0.3  # a Galerkin matrix has only the stabilisation of the finest cells, so it gets this share of upwinding
-VALUE_ROW = 1e-10  # a row whose other entries add up to less of its diagonal only prescribes a value
 LEAST_PENALTY = 0.01  # of a typical diagonal: what a value row weighs on coarse levels if no other row refers to it
 FLOATING = 1e-4  # a constant field pushes on each row by less than this share of its entries; above single's rounding
 
