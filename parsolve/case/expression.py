@@ -1,12 +1,12 @@
-"""Expressions in x, y, z and t: parsed against a fixed list of operations, and evaluated on arrays."""
+"""Expressions in x, y, z, t and the scalars: parsed against a fixed list of operations, and evaluated on arrays."""
 
 import ast
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,9 @@ COORDINATES = ("x", "y", "z")
 _SIGNS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "π": "pi"})
 _FORTRAN_EXPONENT = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD](?=[-+]?\d)")
 
-# A tree is a number, a coordinate's name, or a tuple of an operation's name and its operands.
+# A tree is a number, the name of a coordinate or a scalar, or a tuple of an operation's name and its operands.
 Tree = Any
+Scalars = Mapping[str, Floats]  # values by name
 
 
 def _erf(x: Floats) -> Floats:
@@ -95,61 +96,98 @@ _PARTIALS: dict[str, Callable[..., Sequence[Any]]] = {
 
 @dataclass(frozen=True)
 class Expression:
-    """A function of position. Coordinates are passed with the axis first; a missing z is 0."""
+    """A function of position and of scalars. Coordinates are passed with the axis first; a missing z is 0."""
 
     tree: Tree
     key: str  # where the case gives it, for messages
+    table: Scalars = field(default_factory=dict, compare=False)  # the scalars' values at a mesh's local nodes
 
     @property
     def constant(self) -> float | None:
         return float(self.tree) if isinstance(self.tree, float) else None
 
-    def __call__(self, x: Floats) -> Floats:
+    @cached_property
+    def scalars(self) -> list[str]:
+        """The names of those that it uses, in the alphabet's order."""
+        return sorted(_leaves(self.tree) - set(COORDINATES))
+
+    def __call__(self, x: Floats, scalars: Scalars | None = None) -> Floats:
+        """`scalars` has the values at the points `x` of those that it uses."""
         with np.errstate(all="ignore"):
-            values = _evaluate(self.tree, x)
+            values = _evaluate(self.tree, self._variables(x, scalars))
         if x.size and not np.isfinite(values).all():
             bad = np.broadcast_to(~np.isfinite(values), x.shape[1:])
-            raise InputError(f"{self.key} is not finite at {format_point(x[:, bad][:, 0])}")
+            there = "".join(f", where {name} is {given[bad][0]:g}" for name, given in (scalars or {}).items())
+            raise InputError(f"{self.key} is not finite at {format_point(x[:, bad][:, 0])}{there}")
         return np.broadcast_to(values, x.shape[1:])
 
-    def gradient(self, x: Floats) -> Floats:
-        """The exact gradient, with the axis first. It is 0 across a jump and where it is undefined."""
-        with np.errstate(all="ignore"):
-            slope = _differentiate(self.tree, x)[1]
-        return np.broadcast_to(0.0 if slope is None else np.nan_to_num(slope, posinf=0, neginf=0), x.shape)
+    def gradient(self, x: Floats, scalars: Scalars | None = None, slopes: Scalars | None = None) -> Floats:
+        """The exact gradient, with the axis first, given the scalars and their gradients."""
+        units = np.eye(len(x)).reshape(len(x), len(x), *[1] * (x.ndim - 1))
+        seeds = dict(zip(COORDINATES, units, strict=False)) | dict(slopes or {})
+        return np.broadcast_to(_slope(self.tree, self._variables(x, scalars), seeds), x.shape)
+
+    def derivative(self, x: Floats, scalars: Scalars, name: str) -> Floats:
+        """The exact derivative by the scalar of that name."""
+        return np.broadcast_to(_slope(self.tree, self._variables(x, scalars), {name: 1.0}), x.shape[1:])
+
+    def _variables(self, x: Floats, scalars: Scalars | None) -> dict[str, Any]:
+        for name in self.scalars:
+            if name not in (scalars or {}):
+                raise InputError(f"{self.key} must not depend on the scalar {name}")
+        return dict(zip(COORDINATES, (*x, np.float64(0)), strict=False)) | dict(scalars or {})
 
 
-def _evaluate(tree: Tree, x: Floats) -> Any:
+def _leaves(tree: Tree) -> set[str]:
     if isinstance(tree, tuple):
-        return _OPERATIONS[tree[0]](*(_evaluate(operand, x) for operand in tree[1:]))
-    if isinstance(tree, str):
-        axis = COORDINATES.index(tree)
-        return x[axis] if axis < len(x) else np.float64(0)
-    return tree
+        return set().union(*map(_leaves, tree[1:]))
+    return {tree} if isinstance(tree, str) else set()
 
 
-def _differentiate(tree: Tree, x: Floats) -> tuple[Any, Any]:
-    """The value and its gradient, by the chain rule. A gradient that is 0 everywhere is None."""
+def _evaluate(tree: Tree, variables: Mapping[str, Any]) -> Any:
+    if isinstance(tree, tuple):
+        return _OPERATIONS[tree[0]](*(_evaluate(operand, variables) for operand in tree[1:]))
+    return variables[tree] if isinstance(tree, str) else tree
+
+
+def _slope(tree: Tree, variables: Mapping[str, Any], seeds: Mapping[str, Any]) -> Any:
+    """A derivative, given those of the variables. It is 0 across a jump and where it is undefined."""
+    with np.errstate(all="ignore"):
+        slope = _differentiate(tree, variables, seeds)[1]
+    return 0.0 if slope is None else np.nan_to_num(slope, posinf=0, neginf=0)
+
+
+def _differentiate(tree: Tree, variables: Mapping[str, Any], seeds: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The value and its derivative, by the chain rule. A derivative that is 0 everywhere is None."""
     if not isinstance(tree, tuple):
-        if tree not in COORDINATES[: len(x)]:
-            return _evaluate(tree, x), None
-        return _evaluate(tree, x), np.eye(len(x))[COORDINATES.index(tree)].reshape(-1, *[1] * (x.ndim - 1))
-    operands, slopes = zip(*(_differentiate(operand, x) for operand in tree[1:]), strict=True)
+        return _evaluate(tree, variables), seeds.get(tree) if isinstance(tree, str) else None
+    operands, slopes = zip(*(_differentiate(operand, variables, seeds) for operand in tree[1:]), strict=True)
     value = _OPERATIONS[tree[0]](*operands)
-    if tree[0] not in _PARTIALS:
+    if tree[0] not in _PARTIALS or all(slope is None for slope in slopes):
         return value, None
     pairs = zip(_PARTIALS[tree[0]](value, *operands), slopes, strict=True)
-    terms = [np.where(partial != 0, partial * slope, 0.0) for partial, slope in pairs if slope is not None]
-    return value, sum(terms) if terms else None
+    return value, sum(np.where(partial != 0, partial * slope, 0.0) for partial, slope in pairs if slope is not None)
 
 
 class Scope:
-    """The names that a case's expressions may use: the coordinates, t, pi and its parameters."""
+    """The names that a case's expressions may use: the coordinates, t, pi, its parameters and its scalars.
 
-    def __init__(self, parameters: Mapping[str, float | str], origin: str = "", time: float = 0.0) -> None:
+    `table` has the values of the `scalars`, as far as they are known. A parameter hides a scalar of the same name.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, float | str],
+        origin: str = "",
+        time: float = 0.0,
+        scalars: Iterable[str] = (),
+        table: Scalars | None = None,
+    ) -> None:
         self.parameters, self.time = parameters, time
         self.origin = f"{origin}: " if origin else ""
-        self.names: dict[str, Tree] = {name: name for name in COORDINATES}
+        self.scalars = [name for name in scalars if name not in parameters]
+        self.table: Scalars = {} if table is None else table
+        self.names: dict[str, Tree] = {name: name for name in (*COORDINATES, *self.scalars)}
         self.names |= {"t": np.float64(time), "pi": np.float64(math.pi)}
         if len(parameters) > MAX_PARAMETERS:
             raise InputError(f"{self.origin}there are {len(parameters):,} parameters; the limit is {MAX_PARAMETERS:,}")
@@ -158,15 +196,18 @@ class Scope:
                 raise InputError(f"{self.origin}parameters.{name}: that name is reserved or no identifier; rename it")
             self.names[name] = self.parse(value, f"parameters.{name}").tree
 
-    def at(self, time: float) -> "Scope":
-        """The same names, with t fixed at another time."""
-        return Scope(self.parameters, self.origin.removesuffix(": "), time)
+    def at(self, time: float, table: Scalars | None = None) -> "Scope":
+        """The same names, with t fixed at another time, and perhaps with other values of the scalars."""
+        table = self.table if table is None else table
+        return Scope(self.parameters, self.origin.removesuffix(": "), time, self.scalars, table)
 
     def number(self, value: float | str, key: str) -> float:
         """The value of an expression that must be the same everywhere."""
-        if (constant := self.parse(value, key).constant) is None:
-            raise InputError(f"{self.origin}{key} must not depend on x, y or z")
-        return constant
+        expression = self.parse(value, key)
+        if expression.constant is None:
+            varying = f"the scalar {expression.scalars[0]}" if expression.scalars else "x, y or z"
+            raise InputError(f"{self.origin}{key} must not depend on {varying}")
+        return expression.constant
 
     def parse(self, source: float | str, key: str) -> Expression:
         key = self.origin + key
@@ -178,7 +219,7 @@ class Scope:
             raise InputError(f"{key}: {error}, in the expression '{shown}'") from None
         if isinstance(tree, float) and not math.isfinite(tree):
             raise InputError(f"{key} is not finite: '{source}' gives {tree}")
-        return Expression(tree, key)
+        return Expression(tree, key, self.table)
 
     def _parse_text(self, text: str) -> Tree:
         if len(text) > MAX_LENGTH:
@@ -202,7 +243,8 @@ class Scope:
             case ast.Constant(value=int() | float() as number):
                 return np.float64(float(number))
             case ast.Name(id=name):
-                found = name if name in self.names else spelling(name, self.names)
+                # A scalar is known only by its exact name: Co is not CO, and U is more often a speed than u.
+                found = name if name in self.names else spelling(name, self.names.keys() - set(self.scalars))
                 if found is None or (found, name) == ("t", "T"):  # more often a temperature or a period than the time
                     raise InputError(unknown("name", name, self.names))
                 return self.names[found]

@@ -4,29 +4,27 @@ import os
 import re
 import reprlib
 import tomllib
-import types
 import typing
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from parsolve.case.expression import Scope
-from parsolve.case.schema import Case, Section, Value
+from parsolve.case.schema import Case, Section
 from parsolve.case.toml import parse_toml, read_toml
+from parsolve.case.uses import check_expressions, fields_of, options_of
 from parsolve.core.errors import InputError, spelling, unknown
 from parsolve.core.files import locate
 
 DEFAULT_CASE = "naca0012"
-_fields = cache(msgspec.structs.fields)  # each call evaluates the annotations anew
 _CASES = Path(__file__).parent / "builtin"
 _PATH_KEYS = (("output", "file"), *(("output", key) for key in ("plot", "surface", "surface_plot")))
 _PATH_KEYS += tuple(("output", key) for key in ("series", "history", "checkpoint"))
 _SHIPPED = "builtin:"
 # Setting one of these keys removes the others from its table.
 _ALTERNATIVES = {"mesh": {"file", "box"}, "transport": {"value", "flux", "robin"}}
+_ALTERNATIVES |= {"scalar": _ALTERNATIVES["transport"]}
 _ALTERNATIVES |= {"time": {"step", "cfl"}, "output": {"every", "interval"}}
 
 CaseSource = Case | Mapping[str, Any] | str | os.PathLike[str]
@@ -78,10 +76,7 @@ def load_case(source: CaseSource, *, settings: Iterable[str] = ()) -> Case:
         case = msgspec.structs.replace(_convert(table, Case, ""), origin=origin)
     except InputError as error:
         raise InputError(f"{origin}: {error}" if origin else str(error)) from None
-    scope = Scope(case.parameters, origin)
-    for name in ("transport", "flow"):
-        for key, text in _expressions(getattr(case, name), name):
-            scope.parse(text, key)
+    check_expressions(case)
     return case
 
 
@@ -118,7 +113,9 @@ def _inputs(table: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
 
     sections = {name: section for name, section in table.items() if isinstance(section, dict)}
     mesh, transport = sections.get("mesh", {}), sections.get("transport", {})
-    references = [child for parent in (transport, *tables(transport.get("region"))) for child in tables(parent)]
+    scalars = [transport, *tables(sections.get("scalar"))]
+    regions = [region for scalar in scalars for region in tables(scalar.get("region"))]
+    references = [child for parent in (*scalars, *regions) for child in tables(parent)]
     for parent, key in ((mesh, "file"), (mesh, "tags"), *((reference, "file") for reference in references)):
         if isinstance(path := parent.get(key), str) and path and not path.startswith(_SHIPPED):
             yield parent, key
@@ -155,19 +152,16 @@ def _set(table: dict[str, Any], setting: str) -> None:
         table = table.setdefault(name, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {setting}: {'.'.join(names[: depth + 1])} is a value, not a table")
-        if names[depth + 1] in (alternatives := _ALTERNATIVES.get(names[0], set())) and depth in (0, 2):
+        depths = (3,) if names[0] == "scalar" else (0, 2)
+        if names[depth + 1] in (alternatives := _ALTERNATIVES.get(names[0], set())) and depth in depths:
             for other in alternatives - {names[depth + 1]}:
                 table.pop(other, None)
     table[names[-1]] = value
 
 
-def _options(kind: Any) -> tuple[Any, ...]:
-    return typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
-
-
 def _respelt(value: Any, kind: Any, key: str = "") -> Any:
     """With the schema's keys and choices in its own letter case. The names that the user chose stay as they are."""
-    options = _options(kind)
+    options = options_of(kind)
     if isinstance(value, str):
         choices = [c for o in options if typing.get_origin(o) is typing.Literal for c in typing.get_args(o)]
         return spelling(value, ["all"] if key == "where" else map(str, choices)) or value
@@ -179,7 +173,7 @@ def _respelt(value: Any, kind: Any, key: str = "") -> Any:
     if typing.get_origin(kind) is dict:
         return {name: _respelt(item, typing.get_args(kind)[1]) for name, item in value.items()}
     section = next((o for o in options if type(o) is type(Section)), None)
-    kinds = {field.name: field.type for field in _fields(section)} if section else {}
+    kinds = {field.name: field.type for field in fields_of(section)} if section else {}
     result: dict[str, Any] = {}
     for name, item in value.items():
         known = spelling(name, kinds) or name
@@ -190,12 +184,12 @@ def _respelt(value: Any, kind: Any, key: str = "") -> Any:
 
 def _convert(value: Any, kind: Any, key: str) -> Any:
     """Validate with msgspec, one key at a time so that a message has the whole key and its neighbours."""
-    options, prefix = _options(kind), f"{key}." if key else ""
+    options, prefix = options_of(kind), f"{key}." if key else ""
     section = next((o for o in options if type(o) is type(Section)), None)
     if isinstance(value, dict) and typing.get_origin(kind) is dict:
         return {name: _convert(item, typing.get_args(kind)[1], prefix + name) for name, item in value.items()}
     if isinstance(value, dict) and section:
-        fields = {f.name: f for f in _fields(section) if not f.encode_name.startswith("_")}
+        fields = {f.name: f for f in fields_of(section) if not f.encode_name.startswith("_")}
         for name in value:
             if name not in fields:
                 raise InputError(f"{key}: " * bool(key) + unknown("key", name, fields))
@@ -211,24 +205,9 @@ def _convert(value: Any, kind: Any, key: str) -> Any:
         return msgspec.convert(value, kind)
     except msgspec.ValidationError as error:
         choices = [str(c) for o in options if typing.get_origin(o) is typing.Literal for c in typing.get_args(o)]
-        if key == "transport.velocity" and not isinstance(value, list):
+        if re.fullmatch(r"(transport|scalar\.\w+)\.velocity", key) and not isinstance(value, list):
             raise InputError(f'{key}: give a list of components, {{ field = "NAME" }} or "flow"') from None
         if choices and not isinstance(value, list):
             raise InputError(f"{key}: {unknown('choice', value, choices)}") from None
         reason = str(error).replace("`", "").replace("$", key).replace(" | null", "").replace("object", "table")
         raise InputError(f"{key} = {reprlib.repr(value)}: {reason[0].lower()}{reason[1:]}") from None
-
-
-def _expressions(section: Section | None, key: str) -> Iterator[tuple[str, Value]]:
-    """Each number or expression in a section, with its key."""
-    for field in _fields(type(section)) if section else ():
-        value, name = getattr(section, field.name), f"{key}.{field.name}"
-        if isinstance(value, Section):
-            yield from _expressions(value, name)
-        elif isinstance(value, dict):
-            for label, entry in value.items():
-                yield from _expressions(entry, f"{name}.{label}")
-        elif isinstance(value, list):
-            yield from ((f"{name}[{k}]", item) for k, item in enumerate(value))
-        elif value is not None and (float in _options(field.type) or (field.name == "where" and value != "all")):
-            yield name, value

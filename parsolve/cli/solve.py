@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 from parsolve.case.load import DEFAULT_CASE, builtin_names, load_case
 from parsolve.cli.console import Console
-from parsolve.cli.summary import finish
+from parsolve.cli.summary import finish, scalar_sections
 from parsolve.core.parallel import from_root
 from parsolve.driver import run as driver
-from parsolve.driver.files import name_files
+from parsolve.driver.files import name_files, pictures
 from parsolve.linear.options import solver_options
 from parsolve.output.files import PICTURES
 
@@ -29,9 +29,10 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
     console.say(case.title or case.origin)
     with solver_options(case.solver):
         report, output = driver.run(case, comm, console, restart=restart).report, case.output
+        solved = [name for name in case.scalars if name in scalar_sections(report)]
         files = [
             output.file,
-            output.plot,
+            *pictures(output.plot, solved).values(),
             output.surface,
             output.surface_plot,
             *((output.series, output.history) if "time" in report else ()),

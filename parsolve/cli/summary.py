@@ -28,15 +28,20 @@ def finish(console: Console, comm: Any, report: Mapping[str, Any], path: str | N
     if report.get("stopped") and not report["converged"] and "checkpoint" in report:
         console.complain(f"stopped by SIGTERM; the same command with --restart goes on from {report['checkpoint']}")
         return STOPPED
-    for name in ("flow", "transport", "system"):
-        if failure := report.get(name, {}).get("failure"):
-            section = report[name]
+    sections = {f"{name} solve": report.get(name, {}) for name in ("flow", "transport", "system")}
+    for what, section in (sections | {f"solve for {name}": s for name, s in report.get("scalars", {}).items()}).items():
+        if failure := section.get("failure"):
             steps = section.get("linear_iterations", section["iterations"])
             console.complain(
-                f"the {name} solve did not converge: {failure} "
+                f"the {what} did not converge: {failure} "
                 f"(residual {section['residual']:.1e} after {steps:,} iterations with {section['preconditioner']})"
             )
     return 0 if report["converged"] else 1
+
+
+def scalar_sections(report: Mapping[str, Any]) -> dict[str, Any]:
+    """Each scalar's section of a report, by its name."""
+    return ({"u": report["transport"]} if "transport" in report else {}) | report.get("scalars", {})
 
 
 def _summary(report: Mapping[str, Any]) -> Rows:
@@ -60,21 +65,44 @@ def _summary(report: Mapping[str, Any]) -> Rows:
                 f"flow at probe {number}",
                 f"velocity {format_point(probe['velocity'])}, pressure {probe['pressure']:.6g}",
             )
-    if system := report.get("transport") or report.get("system"):
-        yield "unknowns", f"{system['unknowns']:,}"
-        setups = f", in {n:,} set-up{'s' * (n != 1)}" if (n := system.get("setups")) else ""
-        yield "iterations", f"{system['iterations']:,} with {system['preconditioner']}{setups}"
-        if "nonlinear_iterations" in system:
-            yield "flux correction", f"{system['nonlinear_iterations']:,} Newton steps"
-        yield "true residual", f"{system['residual']:.2e}" + (" (not converged)" if "failure" in system else "")
-        yield "error estimate", f"{system['error_estimate']:.1e} of the range"
-        yield "times", ", ".join(f"{phase} {seconds:.3g} s" for phase, seconds in system["seconds"].items())
-    if transport := report.get("transport"):
-        yield "range of u", f"{transport['min']:.6g} to {transport['max']:.6g}"
-        for name, flux in list(transport["fluxes"].items())[:MAX_LISTED]:
-            yield f"flux in at {plain_text(name)}", f"{flux:.6g}"
-        for number, value in enumerate(transport["probes"][:MAX_LISTED], start=1):
-            yield f"u at probe {number}", f"{value:.6g}"
-        if error := transport.get("error"):
-            yield "error", ", ".join(f"{norm} {value:.3e}" for norm, value in error.items())
+    if system := report.get("system"):
+        yield from _solver_rows(system)
+    for name, section in scalar_sections(report).items():
+        if "scalars" in report:
+            yield f"solve for {name}", _solver_line(section)
+        else:
+            yield from _solver_rows(section)
+        yield from _scalar_rows(name, section, f" of {name}" * ("scalars" in report))
     yield "total", f"{report['seconds']:.3g} s on {report['ranks']} rank{'s' * (report['ranks'] > 1)}"
+
+
+def _solver_rows(system: Mapping[str, Any]) -> Rows:
+    yield "unknowns", f"{system['unknowns']:,}"
+    setups = f", in {n:,} set-up{'s' * (n != 1)}" if (n := system.get("setups")) else ""
+    yield "iterations", f"{system['iterations']:,} with {system['preconditioner']}{setups}"
+    if "nonlinear_iterations" in system:
+        yield (
+            "nonlinear solve" if "solved_together" in system else "flux correction",
+            f"{system['nonlinear_iterations']:,} Newton steps",
+        )
+    yield "true residual", f"{system['residual']:.2e}" + (" (not converged)" if "failure" in system else "")
+    yield "error estimate", f"{system['error_estimate']:.1e} of the range"
+    yield "times", ", ".join(f"{phase} {seconds:.3g} s" for phase, seconds in system["seconds"].items())
+
+
+def _solver_line(system: Mapping[str, Any]) -> str:
+    """The same in brief, where there are several scalars."""
+    parts = [f"{system['nonlinear_iterations']:,} Newton steps"] if "nonlinear_iterations" in system else []
+    parts += [f"{system['iterations']:,} iterations with {system['preconditioner']}"]
+    parts += [f"residual {system['residual']:.1e}", f"error estimate {system['error_estimate']:.1e}"]
+    return ", ".join(parts) + " (not converged)" * ("failure" in system)
+
+
+def _scalar_rows(name: str, section: Mapping[str, Any], whose: str) -> Rows:
+    yield f"range of {name}", f"{section['min']:.6g} to {section['max']:.6g}"
+    for boundary, flux in list(section["fluxes"].items())[:MAX_LISTED]:
+        yield f"flux{whose} in at {plain_text(boundary)}", f"{flux:.6g}"
+    for number, value in enumerate(section["probes"][:MAX_LISTED], start=1):
+        yield f"{name} at probe {number}", f"{value:.6g}"
+    if error := section.get("error"):
+        yield f"error{whose}", ", ".join(f"{norm} {value:.3e}" for norm, value in error.items())

@@ -18,7 +18,7 @@ from parsolve.mesh.sets import by_label
 
 SINGULAR = (
     "the problem is singular: with no value, no Robin boundary and no reaction{where}, any constant can be added "
-    "to u; give a boundary a value"
+    "to {name}; give a boundary a value"
 )
 
 
@@ -42,13 +42,14 @@ class Conditions:
     def __init__(self, problem: TransportProblem) -> None:
         scope, entries = problem.scope, problem.section.boundary
         self.mesh, self.origin, self.names = problem.mesh, scope.origin, list(entries)
-        self.holder = holders(self.mesh, entries, scope, "transport")  # by facet, or -1
+        self.scalar, self.is_frozen = problem.name, problem.is_frozen
+        self.holder = holders(self.mesh, entries, scope, problem.key)  # by facet, or -1
         self.facets = by_label(self.holder, len(entries))  # by entry
         self.values: dict[int, Expression] = {}
         # On the other entries, diffusivity du/dn = flux + coefficient (ambient - u).
         self.natural: dict[int, tuple[Expression, Expression, Expression]] = {}
         for number, (name, entry) in enumerate(entries.items()):
-            key = f"transport.boundary.{name}"
+            key = f"{problem.key}.boundary.{name}"
             if entry.value is not None:
                 self.values[number] = scope.parse(entry.value, f"{key}.value")
             elif entry.robin:
@@ -72,9 +73,12 @@ class Conditions:
 
     def require_unique(self, anchored: Ints) -> None:
         """Refuse the problem if no rank has anchored some piece of the mesh. Collective."""
+        if self.is_frozen:
+            return
+        complaint = SINGULAR.replace("{name}", self.scalar)
         if not self.mesh.comm.allreduce(len(anchored) + np.count_nonzero(self.mesh.piece)):
-            raise FloatingError(self.origin + SINGULAR.format(where=""))
-        require_anchors(self.mesh, anchored, self.origin, SINGULAR)
+            raise FloatingError(self.origin + complaint.format(where=""))
+        require_anchors(self.mesh, anchored, self.origin, complaint)
 
     def named_fluxes(self, totals: Floats) -> dict[str, float]:
         """From this rank's share of each entry's flux: the entries, then 0 for unlisted boundaries. Collective."""

@@ -4,9 +4,11 @@
 from the mesh, at any time, without a file or a message between ranks.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ import numpy as np
 
 from parsolve.case.expression import Scope
 from parsolve.case.load import mesh_path
-from parsolve.case.schema import Case, FieldReference, Transport
+from parsolve.case.schema import Case, FieldReference, Transport, key_of
 from parsolve.case.schema.transport import COEFFICIENTS
 from parsolve.core.arrays import Floats, Mask, format_point, offsets
 from parsolve.core.errors import InputError, spelling, unknown
@@ -29,18 +31,18 @@ from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.slab import flattened, is_slab
 
 
-def given_wind(case: Case, scope: Scope, mesh: Mesh) -> Wind | None:
-    """The velocity of the transport, unless it comes from a flow. Collective."""
-    section = case.transport
-    if not section or all(value in (None, "flow") for _, value in _parts(section, "velocity")):
+def given_wind(case: Case, scope: Scope, mesh: Mesh, scalar: str = "u") -> Wind | None:
+    """The velocity of a scalar, unless it comes from a flow. Collective."""
+    section, home = case.scalars.get(scalar), key_of(scalar)
+    if not section or all(value in (None, "flow") for _, value in _parts(section, home, "velocity")):
         return None
     with agreed(mesh.comm):
-        return _build(section, "velocity", scope, mesh)
+        return _build(section, home, "velocity", scope, mesh)
 
 
 def coefficient_of(problem: TransportProblem, name: str) -> Coefficient:
     """The diffusivity, reaction, source or initial value. Where the case gives none, it is 0."""
-    return _build(problem.section, name, problem.scope, problem.mesh)
+    return _build(problem.section, problem.key, name, problem.scope, problem.mesh)
 
 
 def input_files(case: Case) -> list[Path]:
@@ -48,30 +50,34 @@ def input_files(case: Case) -> list[Path]:
     files = [Path(case.origin)]
     if case.mesh.file:
         files += files_behind(mesh_path(case.mesh.file), tags=case.mesh.tags)
-    for *_, reference in _references(case.transport):
+    for *_, reference in _references(case):
         files += files_behind(mesh_path(reference.file), tags="") if reference.file else []
     return files
 
 
-def _parts(section: Transport, name: str) -> list[tuple[str, Any]]:
-    """A coefficient's key and value for the domain, and then for each region that has its own."""
-    regional = [(f"transport.region.{label}.{name}", getattr(entry, name)) for label, entry in section.region.items()]
-    return [(f"transport.{name}", getattr(section, name)), *(part for part in regional if part[1] is not None)]
+def _parts(section: Transport, home: str, name: str) -> list[tuple[str, Any]]:
+    """A coefficient's key and value for the domain, and then for each region that has its own.
+
+    `home` is the key of the section.
+    """
+    regional = [(f"{home}.region.{label}.{name}", getattr(entry, name)) for label, entry in section.region.items()]
+    return [(f"{home}.{name}", getattr(section, name)), *(part for part in regional if part[1] is not None)]
 
 
-def _references(section: Transport | None) -> Iterator[tuple[str, int, str, FieldReference]]:
+def _references(case: Case) -> Iterator[tuple[str, int, str, FieldReference]]:
     """Each field that is used: the coefficient, which of its parts it is, and its key."""
-    for name in COEFFICIENTS:
-        for number, (key, value) in enumerate(_parts(section, name) if section else ()):
+    for (scalar, section), name in product(case.scalars.items(), COEFFICIENTS):
+        for number, (key, value) in enumerate(_parts(section, key_of(scalar), name)):
             if isinstance(value, FieldReference):
                 yield name, number, key, value
 
 
-def _holder_key(name: str) -> str:
-    return f"holder of {name}"
+def _holder_key(key: str) -> str:
+    """From the key of a coefficient, or of its part in a region."""
+    return "holder of " + re.sub(r"(?s)^(transport|scalar\.\w+)\.region\..*\.", r"\1.", key)
 
 
-def _build(section: Transport, name: str, scope: Scope, mesh: Mesh) -> Any:
+def _build(section: Transport, home: str, name: str, scope: Scope, mesh: Mesh) -> Any:
     def part(key: str, value: Any) -> Coefficient | Wind:
         if isinstance(value, FieldReference):
             if key in mesh.fields:
@@ -81,10 +87,10 @@ def _build(section: Transport, name: str, scope: Scope, mesh: Mesh) -> Any:
             return FormulaWind.parse(scope, value or [0.0] * mesh.dimension, key, mesh.dimension)
         return scope.parse(0.0 if value is None else value, key)
 
-    parts = [part(*given) for given in _parts(section, name)]
+    parts = [part(*given) for given in _parts(section, home, name)]
     if len(parts) == 1:
         return parts[0]
-    return Piecewise(parts, mesh.cell_fields[_holder_key(name)], mesh, f"{scope.origin}transport.{name}")
+    return Piecewise(parts, mesh.cell_fields[_holder_key(f"{home}.{name}")], mesh, f"{scope.origin}{home}.{name}")
 
 
 class Inputs:
@@ -100,21 +106,21 @@ class Inputs:
         _promote_node_sets(case, mesh)
         for note in _unexpected_walls(case, mesh)[:1]:
             progress.warn(note)
-        stored, section = replace(mesh), case.transport
-        mesh.fields, mesh.cell_fields = {}, self._holders(section, mesh) if section else {}
+        stored = replace(mesh)
+        mesh.fields, mesh.cell_fields = {}, {}
+        for scalar, section in case.scalars.items():
+            mesh.cell_fields |= self._holders(section, key_of(scalar), stored)
         mesh.regions = {}
         self.donors: dict[str, Donor] = {}  # on rank 0
         self.waiting: list[tuple[str, int, str, str, str, bool, int]] = []
-        for name, number, key, reference in _references(section):
+        for name, number, key, reference in _references(case):
             if reference.file:
                 found = from_root(mesh.comm, partial(self._open, name, key, reference, mesh.dimension))
                 self.waiting.append((name, number, key, reference.file, *found))
                 field, held = found[0], self.donors[reference.file].mesh if mesh.comm.rank == 0 else stored
             else:
                 field, nodal = self._choose(name, key, reference.field, held := stored)
-                self._keep(
-                    mesh, name, number, key, field, (stored.fields if nodal else stored.cell_fields)[field], nodal
-                )
+                self._keep(mesh, number, key, field, (stored.fields if nodal else stored.cell_fields)[field], nodal)
             if mesh.comm.bcast(field in held.series) and name != "initial":
                 progress.warn(f"{key}: the field '{field}' is a series in time, and its last values serve at all times")
         self._take(mesh)
@@ -123,17 +129,17 @@ class Inputs:
         self.levels -= 1
         self._take(mesh)
 
-    def _holders(self, section: Transport, mesh: Mesh) -> dict[str, Floats]:
+    def _holders(self, section: Transport, home: str, mesh: Mesh) -> dict[str, Floats]:
         """For each coefficient that regions give, which of its parts holds in each cell."""
         cells, holders = {}, {}
         for label in section.region:
             if (found := set_name(label, mesh.regions, mesh.region_tags)) is None:
                 advice = "" if mesh.regions else "; the mesh names no regions, so use `where(...)` in an expression"
-                raise InputError(f"{self.origin}transport.region: {unknown('region', label, mesh.regions)}{advice}")
+                raise InputError(f"{self.origin}{home}.region: {unknown('region', label, mesh.regions)}{advice}")
             cells[label] = mesh.regions[found]
         for name in COEFFICIENTS:
             if labels := [label for label, entry in section.region.items() if getattr(entry, name) is not None]:
-                holders[_holder_key(name)] = holder = np.zeros(mesh.cell_count, np.int32)
+                holders[_holder_key(f"{home}.{name}")] = holder = np.zeros(mesh.cell_count, np.int32)
                 for number, label in enumerate(labels, start=1):
                     holder[cells[label]] = number
         return holders
@@ -167,19 +173,19 @@ class Inputs:
         count = mesh.comm.allreduce(sum(len(mesh.own_cells(block)) for block in mesh.blocks))
         waiting, self.waiting = self.waiting, []
         for item in waiting:
-            name, number, key, file, field, nodal, cells = item
+            _, number, key, file, field, nodal, cells = item
             if count < cells and self.levels:
                 self.waiting.append(item)
                 continue
-            used = _used(mesh, name, number, nodal)
+            used = _used(mesh, key, number, nodal)
             values = transfer(self.donors.get(file), field, mesh, used, f"{self.origin}{key}: {file}", nodal=nodal)
-            self._keep(mesh, name, number, key, field, values, nodal)
+            self._keep(mesh, number, key, field, values, nodal)
         if not self.waiting:
             self.donors.clear()
 
-    def _keep(self, mesh: Mesh, name: str, number: int, key: str, field: str, values: Floats, nodal: bool) -> None:
+    def _keep(self, mesh: Mesh, number: int, key: str, field: str, values: Floats, nodal: bool) -> None:
         values = np.array(values[:, : mesh.dimension] if values.ndim == 2 else values, order="C")
-        values[~_used(mesh, name, number, nodal)] = 0
+        values[~_used(mesh, key, number, nodal)] = 0
         with agreed(mesh.comm):
             if not (finite := np.isfinite(values)).all():
                 place = format_point((mesh.points if nodal else cell_centres(mesh))[np.argwhere(~finite)[0, 0]])
@@ -201,9 +207,9 @@ def _read_donor(file: str, dimension: int) -> Mesh:
     return mesh
 
 
-def _used(mesh: Mesh, name: str, number: int, nodal: bool) -> Mask:
+def _used(mesh: Mesh, key: str, number: int, nodal: bool) -> Mask:
     """The cells in which a part of a coefficient holds, or their nodes."""
-    if (holder := mesh.cell_fields.get(_holder_key(name))) is None:
+    if (holder := mesh.cell_fields.get(_holder_key(key))) is None:
         return np.ones(len(mesh.points) if nodal else mesh.cell_count, bool)
     if not nodal:
         return holder == number
@@ -215,14 +221,14 @@ def _used(mesh: Mesh, name: str, number: int, nodal: bool) -> Mask:
 
 def _unexpected_walls(case: Case, mesh: Mesh) -> list[str]:
     """The warnings for thin walls that the case does not name, and so may not know of."""
-    labels = [label for section in (case.flow, case.transport) if section for label in section.boundary]
+    labels = [label for section in (case.flow, *case.scalars.values()) if section for label in section.boundary]
     named = {set_name(label, mesh.boundaries, mesh.tags) for label in labels} if mesh.thin_walls else set()
     return [note for name, note in mesh.thin_walls.items() if name not in named]
 
 
 def _promote_node_sets(case: Case, mesh: Mesh) -> None:
     """A node set that the case names becomes a boundary."""
-    for section in (case.flow, case.transport):
+    for section in (case.flow, *case.scalars.values()):
         for label, entry in section.boundary.items() if section else ():
             taken = entry.where is not None or label in mesh.boundaries or label in mesh.tags
             if not taken and (name := set_name(label, mesh.node_sets, mesh.node_set_tags)):

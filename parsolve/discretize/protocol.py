@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parsolve.case.expression import Scope
-from parsolve.case.schema import Case, Transport
+from parsolve.case.schema import Case, Transport, key_of
 from parsolve.core.arrays import Floats, Longs, Mask
 from parsolve.core.errors import InputError
 from parsolve.core.progress import Progress
@@ -37,6 +37,13 @@ class TransportProblem:
     wind: Wind | None
     coarser: tuple[Mesh, ...] = ()  # the meshes that `mesh` was refined from, coarsest first
     inertia: float = 0.0  # in a time step, the equation gains the term inertia (u - past)
+    name: str = "u"  # of the scalar
+    is_frozen: bool = False  # whether its coefficients depend on its solution, which may then be what sets its level
+
+    @property
+    def key(self) -> str:
+        """Of its section in the case."""
+        return key_of(self.name)
 
 
 class Discretisation(Protocol):

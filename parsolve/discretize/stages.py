@@ -15,7 +15,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parsolve.case.expression import Expression, Scope, Tree
-from parsolve.case.schema import Flow, Transport
+from parsolve.case.schema import Flow, Transport, key_of
+from parsolve.case.uses import expressions_of, scalars_used
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError, spelling
 from parsolve.core.parallel import agreed
@@ -24,31 +25,33 @@ from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import Samples, own_samples
 from parsolve.mesh.mesh import Mesh
 
-_VALUES = re.compile(r"transport\.boundary\..*\.value$")
-_DATA = re.compile(r"transport\.((region\..*\.)?source|boundary\..*\.(value|flux|robin\.ambient))$")
+_SECTION = r"(transport|scalar\.\w+)"
+_VALUES = re.compile(_SECTION + r"\.boundary\..*\.value$")
+_DATA = re.compile(_SECTION + r"\.((region\..*\.)?source|boundary\..*\.(value|flux|robin\.ambient))$")
 _WIND = re.compile(r".*\.velocity\[\d\]$")
 
 
 class Timeline:
     """The expressions of a section that use t, each with its key: in the `wind`, in the rest of the `matrix`, and in
-    the `data`, which reach the right-hand side alone."""
+    the `data`, which reach the right-hand side alone. Those that use scalars change in time too, and are `coupled`."""
 
-    def __init__(self, section: Transport, scope: Scope) -> None:
+    def __init__(self, section: Transport, scope: Scope, name: str = "u") -> None:
+        used = scalars_used(section, key_of(name), scope)
+        self.coupled = {key: text for key, text in expressions_of(section, key_of(name)) if key in used}
         self.wind: dict[str, str] = {}
         self.matrix: dict[str, str] = {}
         self.data: dict[str, str] = {}
-        for key, text in timed_texts(section, "transport", scope).items():
+        for key, text in (timed_texts(section, key_of(name), scope) | self.coupled).items():
             if key.endswith((".exact", ".initial")):
                 continue
             if key.endswith(".where"):
                 raise InputError(f"{scope.origin}{key} must not depend on t; let the condition's data change instead")
             part = self.data if _DATA.match(key) else self.wind if _WIND.match(key) else self.matrix
-            part[key] = text
+            part[key] = str(text)
 
-
-def trees(texts: dict[str, str], scope: Scope) -> list[Tree]:
-    """Equal at two times if the expressions are the same functions of position at both."""
-    return [scope.parse(text, key).tree for key, text in texts.items()]
+    def marks(self, texts: dict[str, str], scope: Scope) -> list[Tree]:
+        """Equal at two times only if the expressions are the same functions of position at both."""
+        return [object() if key in self.coupled else scope.parse(text, key).tree for key, text in texts.items()]
 
 
 def timed_texts(section: Flow | Transport, key: str, scope: Scope) -> dict[str, str]:
@@ -96,7 +99,7 @@ class StageScope(Scope):
             return new
         if old.constant is not None and new.constant is not None:
             return Expression((1 - theta) * old.tree + theta * new.tree, new.key)
-        return Expression(("Add", ("Mult", 1 - theta, old.tree), ("Mult", theta, new.tree)), new.key)
+        return Expression(("Add", ("Mult", 1 - theta, old.tree), ("Mult", theta, new.tree)), new.key, new.table)
 
 
 @dataclass(eq=False)

@@ -17,7 +17,7 @@ from parsolve.discretize.conditions import Conditions, equation_of
 from parsolve.discretize.protocol import Evolving, TransportProblem
 from parsolve.discretize.supg import add_cells
 from parsolve.discretize.system import Mass, NodalSystem
-from parsolve.fem.coefficients import Coefficient, sample, sample_nodes
+from parsolve.fem.coefficients import Coefficient, nodal_scalars, sample, sample_nodes
 from parsolve.fem.fields import NodalField
 from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.fem.shares import BoundaryShares
@@ -68,7 +68,8 @@ class TransportSystem(Evolving):
         places = by_label(entry[fixed], len(self.conditions.names))
         for number, value in self.conditions.values.items():
             nodes = fixed[places[number]]
-            prescribed[nodes] = value(self.mesh.points[nodes].T)
+            scalars = {name: values[nodes] for name, values in nodal_scalars(value, self.mesh.points).items()}
+            prescribed[nodes] = value(self.mesh.points[nodes].T, scalars)
         return entry >= 0, prescribed
 
     def _check_rows(self, rows: Rows, fixed: Mask, origin: str) -> None:

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.case.schema import Case
+from parsolve.case.schema import Case, key_of
 from parsolve.core.arrays import Floats, Longs
 from parsolve.core.errors import InputError
 from parsolve.core.progress import Progress
@@ -48,14 +48,15 @@ class Checkpoints:
 
     def _kinds(self) -> dict[str, str]:
         """What the rows of each part mean."""
-        flow, transport = self.case.flow, self.case.transport
+        flow = self.case.flow
         kinds = {"flow": f"the {flow.model} flow"} if flow and flow.model != "potential" else {}
-        if transport and self.case.time:
-            kinds["transport"] = f"transport by {transport.method} of degree {degree_of(transport)}"
+        for name, section in self.case.scalars.items() if self.case.time else ():
+            kinds[key_of(name)] = f"{key_of(name)} by {section.method} of degree {degree_of(section)}"
         return kinds
 
     def _physics(self) -> dict[str, Any]:
-        return {name: msgspec.to_builtins(getattr(self.case, name)) for name in ("parameters", "transport", "flow")}
+        names = "parameters", "transport", "scalar", "flow"
+        return {name: msgspec.to_builtins(getattr(self.case, name)) for name in names}
 
     def _check_case(self) -> None:
         saved, kinds = self._saved, self._kinds()
@@ -68,7 +69,7 @@ class Checkpoints:
                 )
         if "time" not in saved["parts"] and "flow" not in kinds:
             raise InputError(f"{self.restart}: the checkpoint has only a flow, and the case has no such flow")
-        if changed := [key for name, now in self._physics().items() for key in _changes(saved[name], now, name)]:
+        if changed := [key for name, now in self._physics().items() for key in _changes(saved.get(name), now, name)]:
             self.progress.warn(f"{self.restart} was written with other values of {', '.join(changed)}")
 
     def attach(self, problem: Problem) -> None:

@@ -1,6 +1,7 @@
 """The files that a run writes, and the names that it gives to those that the case leaves open."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from msgspec import structs
@@ -33,10 +34,18 @@ def name_files(case: Case, report: str | None = None) -> Case:
         raise InputError(f"{origin}{surface} would show a flow's wall and slip boundaries, and the case has none")
     check_outputs([], picture=output.surface_plot)
     others = series, output.history, checkpoint, report, output.surface, output.surface_plot
-    check_outputs(input_files(case), result=file, picture=output.plot, others=others)
+    further = list(pictures(output.plot, case.scalars).values())[1:]
+    check_outputs(input_files(case), result=file, picture=output.plot, others=(*others, *further))
     if series:
         _check_series(Path(series))
     return structs.replace(case, output=structs.replace(output, file=file, series=series or "", checkpoint=checkpoint))
+
+
+def pictures(plot: str | None, scalars: Iterable[str]) -> dict[str, str]:
+    """The file for each field that is drawn: `plot` for the first scalar or else the pressure, and others beside it."""
+    first, *others = list(scalars) or ["pressure"]
+    stem, suffix = os.path.splitext(plot or "")
+    return {first: plot} | {name: f"{stem}_{name}{suffix}" for name in others} if plot else {}
 
 
 def _resumable(case: Case) -> bool:

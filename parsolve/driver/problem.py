@@ -1,34 +1,33 @@
-"""A case on its mesh: the flow, then the transport."""
+"""A case on its mesh, with the table of fields that its equations share."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.case.expression import Expression, Scope
+from parsolve.case.expression import Expression
 from parsolve.case.load import mesh_path
-from parsolve.case.schema import Case
+from parsolve.case.schema import Case, key_of
+from parsolve.case.uses import scope_of, used_scalars
 from parsolve.core.arrays import Floats
-from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch, agreed
 from parsolve.core.progress import Progress
 from parsolve.discretize.balance import gauge_of
 from parsolve.discretize.boundaries import check_names
 from parsolve.discretize.inputs import Inputs, given_wind
 from parsolve.discretize.methods import discretise
-from parsolve.discretize.protocol import Discretisation, TransportProblem, count_unknowns
+from parsolve.discretize.protocol import Discretisation, TransportProblem
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
 from parsolve.fem.coefficients import Wind
-from parsolve.fem.fields import Field
+from parsolve.fem.fields import Field, NodalField
 from parsolve.fem.integrals import volume
 from parsolve.fem.probes import Probes
 from parsolve.flow.boundaries import FlowBoundaries
-from parsolve.linear.singular import SingularError
 from parsolve.linear.target import Gauge
-from parsolve.linear.vectors import relative_residual
 from parsolve.mesh.load import coarse_mesh
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.refine import refine
@@ -56,11 +55,16 @@ class Problem:
 
     def __init__(self, case: Case, comm: MPI.Comm, progress: Progress) -> None:
         self.case, self.comm, self.progress = case, comm, progress
-        self.scope = scope = Scope(case.parameters, case.origin)
+        # The table: each scalar at the local nodes, for expressions. Within a time step it holds the stage's values.
+        self.scalars: dict[str, Floats] = {}
+        self.scope = scope = scope_of(case, self.scalars)
         progress.phase("building the mesh" if case.mesh.box else f"reading {mesh_path(case.mesh.file or '').name}")
         self.mesh = coarse_mesh(comm, case.mesh, case=case)
         inputs = Inputs(case, self.mesh, progress)
-        for name, section in (("flow", case.flow), ("transport", case.transport)):
+        for name, section in (
+            ("flow", case.flow),
+            *((key_of(name), section) for name, section in case.scalars.items()),
+        ):
             check_names(self.mesh, section.boundary if section else {}, f"{scope.origin}{name}.boundary")
         self.coarser: tuple[Mesh, ...] = ()
         for level in range(case.mesh.refine):
@@ -68,55 +72,74 @@ class Problem:
             self.coarser += (self.mesh,)
             self.mesh = refine(self.mesh)
             inputs.refined(self.mesh)
-        self.wind = self._given_wind()
+        self.winds = {name: given_wind(case, scope, self.mesh, name) for name in case.scalars}
+        self.flow_wind: Wind | None = None
         self.probes = Probes(self.mesh, case.output.probes, f"{scope.origin}output.probes")
         self.nodal: dict[str, Floats] = {}
         self.surface: Surface | None = None
-        self.field: Field | None = None
+        self.fields: dict[str, Field] = {}  # of the scalars
+        self.reports: dict[str, dict[str, Any]] = {}  # and their sections of the report
         self.sections = {"mesh": describe_mesh(self.mesh)}
         self.converged = True
 
-    def _given_wind(self) -> Wind | None:
-        return given_wind(self.case, self.scope, self.mesh)
+    @cached_property
+    def used(self) -> set[str]:
+        """The names of the scalars that expressions use."""
+        return used_scalars(self.case, self.scope)
 
-    @contextmanager
-    def flow_run(self) -> Iterator[FlowRun | PotentialRun]:
-        """The flow, to be solved in the block. Its fields, report and wind are kept when the block ends."""
+    def start_flow(self) -> FlowRun | PotentialRun:
+        """The flow before its solve. The caller destroys it."""
         assert self.case.flow
         boundaries = FlowBoundaries(self.mesh, self.case.flow, self.scope)
-        flow = (PotentialRun if self.case.flow.model == "potential" else FlowRun)(boundaries, self.progress)
-        try:
-            yield flow
-            self.nodal |= flow.fields()
-            self.sections["flow"], wind = flow.report(self.probes), flow.wind()
-            if self.case.output.surface or self.case.output.surface_plot:
-                self.surface = flow.surface()
-        finally:
-            flow.destroy()
+        return (PotentialRun if self.case.flow.model == "potential" else FlowRun)(boundaries, self.progress)
+
+    def keep_flow(self, flow: FlowRun | PotentialRun) -> None:
+        """Take its fields, its report and its wind."""
+        self.nodal |= flow.fields()
+        self.sections["flow"], self.flow_wind = flow.report(self.probes), flow.wind()
+        if self.case.output.surface or self.case.output.surface_plot:
+            self.surface = flow.surface()
         self.converged &= self.sections["flow"]["converged"]
-        if self.case.transport and self.case.transport.velocity == "flow":
-            self.wind = wind
 
     def solve_flow(self, solve: Callable[[FlowRun | PotentialRun], None] = lambda flow: flow.solve()) -> None:
         """The steady flow, if the case has one."""
-        if self.case.flow:
-            with self.flow_run() as flow:
-                solve(flow)
+        if not self.case.flow:
+            return
+        flow = self.start_flow()
+        try:
+            solve(flow)
+            self.keep_flow(flow)
+        finally:
+            flow.destroy()
 
-    def _steady(self) -> TransportProblem:
-        assert self.case.transport
-        return TransportProblem(self.case, self.case.transport, self.scope, self.mesh, self.wind, self.coarser)
+    def wind_of(self, name: str) -> Wind | None:
+        """What carries a scalar now, unless its expression changes in time."""
+        return self.flow_wind if self.case.scalars[name].velocity == "flow" else self.winds[name]
+
+    def show_wind(self, name: str, wind: Wind | None) -> None:
+        """Without a flow, the velocity in the results is that of the first scalar that has one."""
+        if wind and not self.case.flow and name == next(name for name, given in self.winds.items() if given):
+            with agreed(self.comm):
+                self.nodal["velocity"] = wind.at_nodes(self.mesh)
+
+    def scalar_problem(self, name: str = "u", **changes: Any) -> TransportProblem:
+        """A scalar's steady equation, but for the `changes` to its attributes."""
+        section, wind = self.case.scalars[name], self.wind_of(name)
+        problem = TransportProblem(self.case, section, self.scope, self.mesh, wind, self.coarser, name=name)
+        return replace(problem, **changes)
 
     def gauge(self, system: Discretisation, problem: TransportProblem | None = None) -> Gauge:
-        """What the errors of a system are measured against. By default it is that of the steady problem."""
-        return gauge_of(problem or self._steady(), system, self.sections["mesh"]["volume"])
+        """What the errors of a system are measured against. By default it is that of the steady problem for u."""
+        return gauge_of(problem or self.scalar_problem(), system, self.sections["mesh"]["volume"])
 
     @contextmanager
-    def transport_system(self, clock: Stopwatch | None = None) -> Iterator[Discretisation]:
-        """The assembled system with its hints attached, destroyed when the block ends."""
+    def transport_system(
+        self, clock: Stopwatch | None = None, name: str = "u", **changes: Any
+    ) -> Iterator[Discretisation]:
+        """The assembled system of a `scalar_problem` with its hints attached, destroyed when the block ends."""
         self.progress.phase(f"assembling on {self.sections['mesh']['cells']:,} cells")
         with (clock or Stopwatch(self.comm))("assemble"):
-            system = discretise(self._steady())
+            system = discretise(self.scalar_problem(name, **changes))
         attach_lazily(system.matrix, cache(system.hints))
         try:
             yield system
@@ -124,47 +147,43 @@ class Problem:
             attach_lazily(system.matrix, None)
             system.destroy()
 
-    def exact(self, time: float = 0.0) -> Expression | None:
-        """The exact solution, known to be finite at the nodes."""
-        if not self.case.transport or self.case.transport.exact is None:
+    def exact(self, time: float = 0.0, name: str = "u") -> Expression | None:
+        """A scalar's exact solution, known to be finite at the nodes."""
+        section = self.case.scalars.get(name)
+        if not section or section.exact is None:
             return None
         with agreed(self.comm):
-            exact = self.scope.at(time).parse(self.case.transport.exact, "transport.exact")
+            exact = self.scope.at(time).parse(section.exact, f"{key_of(name)}.exact")
             exact(self.mesh.points.T)
         return exact
 
-    def solve_transport(self) -> None:
-        """The steady transport, if the case has any."""
-        if not self.case.transport:
-            return
-        mesh, clock, exact = self.mesh, Stopwatch(self.comm), self.exact()
-        with agreed(self.comm):
-            if self.wind and "velocity" not in self.nodal:
-                self.nodal["velocity"] = self.wind.at_nodes(mesh)
-        with self.transport_system(clock) as system:
-            solver = system.solver(self.progress, self.gauge(system))
-            x, krylov = system.rhs.duplicate(), solver.krylov
-            unknowns = count_unknowns(system)
-            self.progress.phase(f"solving for {unknowns:,} unknowns with {krylov.ksp.getType()} and {krylov.name}")
-            try:
-                solution = solver.solve(system.rhs, x)
-                solution.warn(self.progress)
-                field = system.field(x)
-                report = {"unknowns": unknowns, **solution.report()}
-                report["residual"] = relative_residual(system.matrix, system.rhs, x)
-            except SingularError as error:
-                advice = "add diffusion, or give a value where the flow enters"
-                raise InputError(f"{self.scope.origin}the problem has no unique solution: {error}; {advice}") from None
-            finally:
-                solver.destroy()
-                x.destroy()
-            report["fluxes"] = system.fluxes(field)
-        self.keep_transport(field, report | {"seconds": clock.seconds | report["seconds"]}, exact)
+    def readings(self, name: str, system: Discretisation, field: Field) -> dict[str, Any]:
+        """What the report reads off a scalar's steady solution."""
+        return {"fluxes": system.fluxes(field)}
 
-    def keep_transport(self, field: Field, report: dict[str, Any], exact: Expression | None) -> None:
+    def keep_scalar(self, name: str, field: Field, report: dict[str, Any], exact: Expression | None) -> None:
+        """Take a scalar's solution, and complete its report."""
         report["probes"] = field.probe(self.probes).tolist()
         if exact:
             report["error"] = field.errors(exact)
         report["seconds"] = report.pop("seconds")
-        self.field, self.sections["transport"] = field, report
+        self.fields[name], self.reports[name] = field, report
+        if isinstance(field, NodalField):
+            self.scalars[name] = field.values
+        if name == "u":
+            self.sections["transport"] = report
+        else:
+            self.sections.setdefault("scalars", {})[name] = report
         self.converged &= "failure" not in report
+
+    def view(self) -> tuple[Mesh, dict[str, Floats]]:
+        """A mesh of linear cells that shows the solution, and on it the scalars and then the flow's fields."""
+        fields = {name: self.fields[name] for name in self.case.scalars if name in self.fields}
+        nodal = {name: field.values for name, field in fields.items() if isinstance(field, NodalField)}
+        mesh, shown = self.mesh, nodal | self.nodal
+        passengers = {f".{name}": values for name, values in shown.items()}  # so that none is taken for the field's u
+        for name in (name for name in fields if name not in nodal):  # these have one method, and so one view
+            mesh, found = fields[name].view(passengers)
+            shown |= {name: found.pop("u")} | {key[1:]: values for key, values in found.items()}
+            passengers = {}
+        return mesh, {name: shown[name] for name in (*fields, *self.nodal)}

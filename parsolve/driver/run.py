@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.case.expression import Scope
 from parsolve.case.load import CaseSource, load_case
 from parsolve.case.schema import Case
+from parsolve.case.uses import scope_of
 from parsolve.core.arrays import Floats
 from parsolve.core.library_warnings import as_one_warning
 from parsolve.core.parallel import agreed, duplicate, from_root
@@ -19,7 +19,8 @@ from parsolve.core.petsc import collect_garbage
 from parsolve.core.progress import Progress
 from parsolve.core.text import plain_text
 from parsolve.driver.checkpoints import Checkpoints
-from parsolve.driver.files import Restart, name_files, restart_file
+from parsolve.driver.coupling import equations_of
+from parsolve.driver.files import Restart, name_files, pictures, restart_file
 from parsolve.driver.overshoot import warn_of_overshoot
 from parsolve.driver.problem import Problem
 from parsolve.driver.schedule import Schedule
@@ -68,22 +69,23 @@ def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = Fa
     start = time.perf_counter()
     collect_garbage(comm)  # of the runs before
     case = from_root(comm, lambda: name_files(case))
-    for section, prefix in ((case.flow, PREFIX), (case.transport, "")):
+    for section, prefix in ((case.flow, PREFIX), (case.scalars, "")):
         if section:
             check_options(comm, prefix)
-    schedule = Schedule(case.time, Scope(case.parameters, case.origin)) if case.time else None
+    schedule = Schedule(case.time, scope_of(case)) if case.time else None
     if case.time and case.time.theta < 0.5:
         progress.warn("time.theta is below 0.5, so only a small enough step is stable")
     checkpoints = Checkpoints(case, comm, progress, restart_file(case, restart), routine=routine)
     with as_one_warning(comm, progress), checkpoints.watching():
         problem = Problem(case, comm, progress)
         checkpoints.attach(problem)
-        if schedule:
-            evolve(problem, schedule, checkpoints)
-        else:
-            problem.solve_flow(checkpoints.solve_flow)
-            if problem.converged and not checkpoints.stopped:
-                problem.solve_transport()
+        equations = equations_of(problem, checkpoints)
+        stepping = [equation for equation in equations if schedule and equation.is_stepping]
+        for equation in equations:
+            if equation not in stepping and problem.converged and not checkpoints.stopped:
+                equation.solve()
+        if schedule and problem.converged and not checkpoints.stopped:
+            evolve(problem, stepping, schedule, checkpoints)
         mesh, fields = _results(problem, write=not checkpoints.stopped)
     report = {"format": REPORT_FORMAT, "converged": problem.converged and not checkpoints.stopped, "ranks": comm.size}
     report |= problem.sections | ({"checkpoint": case.output.checkpoint} if checkpoints.written else {})
@@ -95,18 +97,19 @@ def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = Fa
 def _results(problem: Problem, *, write: bool) -> tuple[Mesh, dict[str, Floats]]:
     """A run that was stopped does not `write`, since its files would replace those of a finished one."""
     case, comm, progress, output = problem.case, problem.comm, problem.progress, problem.case.output
-    mesh, fields = problem.field.view(problem.nodal) if problem.field else (problem.mesh, problem.nodal)
-    if problem.field:
-        problem.sections["transport"]["min"] = comm.allreduce(float(fields["u"].min(initial=np.inf)), MPI.MIN)
-        problem.sections["transport"]["max"] = comm.allreduce(float(fields["u"].max(initial=-np.inf)), MPI.MAX)
-        warn_of_overshoot(problem)
+    mesh, fields = problem.view()
+    for name, report in problem.reports.items():
+        report["min"] = comm.allreduce(float(fields[name].min(initial=np.inf)), MPI.MIN)
+        report["max"] = comm.allreduce(float(fields[name].max(initial=-np.inf)), MPI.MAX)
+        warn_of_overshoot(problem, name)
     title = case.title or plain_text(Path(case.origin).stem)
     if write and output.file:
         progress.phase(f"writing {output.file}")
         write_result(Path(output.file), mesh, fields)
     if write and output.plot:
         progress.phase(f"drawing {output.plot}")
-        draw_field(Path(output.plot), problem.mesh, mesh, fields, title=title)
+        for label, path in pictures(output.plot, [name for name in case.scalars if name in fields]).items():
+            draw_field(Path(path), problem.mesh, mesh, fields, title=title, label=label)
     if write and problem.surface:
         from parsolve.driver.surface import write_surfaces
 

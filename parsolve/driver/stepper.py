@@ -1,4 +1,4 @@
-"""Transport from one time to the next, by the theta scheme."""
+"""A scalar from one time to the next, by the theta scheme."""
 
 from collections import Counter
 from dataclasses import asdict, replace
@@ -9,19 +9,23 @@ from msgspec import structs
 from petsc4py import PETSc
 
 from parsolve.case.expression import Scope
+from parsolve.case.schema import key_of
 from parsolve.core.arrays import Floats
-from parsolve.core.parallel import Stopwatch, agreed
+from parsolve.core.halo import Halo
+from parsolve.core.parallel import Stopwatch, agreed, ownership
 from parsolve.discretize.inputs import coefficient_of, given_wind
 from parsolve.discretize.methods import build
 from parsolve.discretize.protocol import Evolving, TransportProblem, count_unknowns
-from parsolve.discretize.stages import StageScope, Timeline, crossing_time, trees
+from parsolve.discretize.stages import StageScope, Timeline, crossing_time
 from parsolve.driver.checkpoints import Checkpoints
+from parsolve.driver.equation import TimeStep
 from parsolve.driver.problem import Problem
-from parsolve.fem.coefficients import Wind
-from parsolve.fem.fields import Field
+from parsolve.fem.coefficients import Wind, sample_nodes
+from parsolve.fem.fields import Field, NodalField
 from parsolve.linear.accuracy import StepErrors
 from parsolve.linear.solution import Solution, Solver
 from parsolve.linear.vectors import relative_residual
+from parsolve.nonlinear.theta import Stage
 from parsolve.output.checkpoint import Part
 from parsolve.pc.hints import attach_lazily
 
@@ -34,10 +38,12 @@ class Stepper:
     state: Floats
     x: PETSc.Vec
 
-    def __init__(self, problem: Problem, theta: float) -> None:
-        assert problem.case.transport
-        self.problem, self.section, self.theta = problem, problem.case.transport, theta
-        self.timeline, self.clock = Timeline(self.section, problem.scope), Stopwatch(problem.comm)
+    def __init__(self, problem: Problem, name: str) -> None:
+        assert problem.case.time
+        self.problem, self.name, self.key = problem, name, key_of(name)
+        self.section, self.theta = problem.case.scalars[name], problem.case.time.theta
+        self.timeline, self.clock = Timeline(self.section, problem.scope, name), Stopwatch(problem.comm)
+        self.is_used = name in problem.used  # and so kept in the problem's table
         self.time, self.residual, self.failure = 0.0, 0.0, ""
         self.counts = {"iterations": 0, "inner_iterations": 0, "setups": 0}
         self.errors = StepErrors()
@@ -49,36 +55,73 @@ class Stepper:
         self._fresh = True  # whether the solver has yet to be set up
         self._stage: tuple[float, float] | None = None  # the last step's ends, until its fluxes are measured
         self._fluxes: list[Any] = []  # of the last steps measured: their ends, and the fluxes
+        self._reached: tuple[Floats, float] | None = None  # the state and the time after a step that is not yet taken
+        self._standing = cache(lambda: crossing_time(problem.mesh, problem.wind_of(name)))
 
     def wind(self, time: float) -> Wind | None:
-        problem = self.problem
-        return given_wind(problem.case, problem.scope.at(time), problem.mesh) if self.timeline.wind else problem.wind
+        return self._wind(self.problem.scope.at(time)) if self.timeline.wind else self.problem.wind_of(self.name)
+
+    def _wind(self, scope: Scope) -> Wind | None:
+        problem, name = self.problem, self.name
+        return given_wind(problem.case, scope, problem.mesh, name) if self.timeline.wind else problem.wind_of(name)
 
     def crossing_time(self, time: float) -> float:
-        return crossing_time(self.problem.mesh, self.wind(time))
+        """A flow that steps in time gives its own."""
+        if self.timeline.wind:
+            return crossing_time(self.problem.mesh, self.wind(time))
+        return (
+            float("inf")
+            if self.section.velocity == "flow" and "flow" not in self.problem.sections
+            else self._standing()
+        )
 
-    def start(self, time: float, step: float, checkpoints: Checkpoints) -> None:
-        """From the checkpoint, or else the initial condition. `step` is the one expected."""
-        problem, self.time = self.problem, time
-        self._prepare(time + step, step, None)
-        if numbers := checkpoints.numbers("transport"):
-            self.state = self.system.restore(checkpoints.rows("transport"), checkpoints.labels)
+    def open(self, checkpoints: Checkpoints) -> None:
+        """Put the first values in the table, so that any equation that uses them can be built."""
+        problem, mesh = self.problem, self.problem.mesh
+        if not self.is_used:
+            return
+        if checkpoints.numbers(self.key):
+            values = checkpoints.rows(self.key)(checkpoints.labels.own_nodes)[:, 0]
+        else:
+            with agreed(problem.comm):
+                values = sample_nodes(coefficient_of(problem.scalar_problem(self.name), "initial"), mesh)[: mesh.owned]
+        halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
+        problem.scalars[self.name] = halo.extend(values)
+        halo.destroy()
+
+    def start(self, first: TimeStep, checkpoints: Checkpoints) -> None:
+        """From the checkpoint, or else the initial condition. `first` is the step that is expected."""
+        problem, time, step = self.problem, first.stage.start, first.stage
+        self.time = time
+        self._prepare(first)
+        checkpoints.parts[self.key] = lambda: self.snapshot(checkpoints)
+        if numbers := checkpoints.numbers(self.key):
+            self.state = self.system.restore(checkpoints.rows(self.key), checkpoints.labels)
             self.counts, self._fluxes, self.residual = numbers["counts"], numbers["fluxes"], numbers["residual"]
             self.errors = StepErrors(**numbers.get("errors", {}))
         else:
             with agreed(problem.comm):
-                initial = coefficient_of(self._stage_problem(problem.scope, None, step), "initial")
+                initial = coefficient_of(problem.scalar_problem(self.name), "initial")
             self.state = self.system.approximate(initial)
         if any(key.endswith(".value") for key in self.timeline.data):
             self.system.reload(self._stage_problem(problem.scope.at(time), self.system_wind, step, source=0.0))
             self._data = None
-        self.system.impose(self.state)
+        if not (numbers and self.timeline.coupled):  # a value that follows a scalar is met at the stages
+            self.system.impose(self.state)
+        self._offer(self.state)
 
-    def advance(self, end: float, step: float, flow: Wind | None = None) -> bool:
-        """One step, in the wind of an unsteady `flow` if there is one. After a failure the state stays as it was."""
-        self._prepare(end, step, flow)
-        state, solution = self._solve()
-        self._stage, report = (self.time, end), solution.report()
+    def _offer(self, state: Floats) -> None:
+        """Put a state in the table, if an expression uses it."""
+        if self.is_used:
+            field = self.system.state_field(state)
+            assert isinstance(field, NodalField)
+            self.problem.scalars[self.name] = field.values
+
+    def advance(self, step: TimeStep) -> bool:
+        """Solve for the stage, and put it in the table. The state stays as it is until `settle`."""
+        self._prepare(step)
+        middle, solution = self._solve()
+        self._stage, report = (self.time, step.end), solution.report()
         self._seconds.update(report["seconds"])
         self._fallbacks += report.get("fallback", []) if len(self._fallbacks) < 10 else []
         for name, count in ({"setups": self._fresh + len(solution.attempts) - 1} | report).items():
@@ -90,42 +133,54 @@ class Stepper:
         if not solution.converged:
             self.failure = f"{report['failure']}, in the step from t = {self.time:g}"
             return False
-        self.state, self.time = state, end
+        self._offer(middle)
+        self._reached = step.stage.beyond(self.state, middle), step.end
         return True
 
+    def settle(self, *, taken: bool) -> None:
+        """Move to the end of the step if it is `taken`."""
+        if self._reached and taken:
+            self.state, self.time = self._reached
+        elif self._reached:
+            self._stage = None
+        self._reached = None
+        self._offer(self.state)
+
     def _solve(self) -> tuple[Floats, Solution]:
-        """The state at the end of the step that `system` has been prepared for."""
+        """The state at the stage of the step that `system` has been prepared for."""
         assert self._solver
         with self.clock("assemble"):
             self.system.begin(self.state, self.x)
         solution = self._solver.improve(self.system.rhs, self.x)
-        middle = self.system.state(self.x)
-        return middle if self.theta == 1 else self.state + (middle - self.state) / self.theta, solution
+        return self.system.state(self.x), solution
 
-    def _stage_problem(self, scope: Scope, wind: Wind | None, step: float, **changes: Any) -> TransportProblem:
-        problem, section = self.problem, structs.replace(self.section, **changes)
-        inertia = 1 / (self.theta * step)
-        return TransportProblem(problem.case, section, scope, problem.mesh, wind, problem.coarser, inertia)
+    def _stage_problem(self, scope: Scope, wind: Wind | None, stage: Stage, **changes: Any) -> TransportProblem:
+        section = structs.replace(self.section, **changes)
+        return self.problem.scalar_problem(self.name, section=section, scope=scope, wind=wind, inertia=stage.inertia)
 
-    def _prepare(self, end: float, step: float, flow: Wind | None) -> None:
+    def _prepare(self, step: TimeStep) -> None:
         """Build anew what differs from the step before."""
-        timeline, scope = self.timeline, self.problem.scope
+        timeline, scope, stage = self.timeline, self.problem.scope, step.stage
+        flow = step.wind if self.section.velocity == "flow" else None
         if timeline.wind or timeline.matrix or timeline.data:
             stands = not (timeline.wind or timeline.matrix or flow)
-            scope = StageScope(scope, self.time, end, self.theta, stands=stands)
-        matrix, data = (step, flow, trees(timeline.wind | timeline.matrix, scope)), trees(timeline.data, scope)
+            if timeline.coupled:  # the system is measured after the table has moved on
+                scope = scope.at(0.0, dict(scope.table))
+            scope = StageScope(scope, stage.start, step.end, stage.theta, stands=stands)
+        matrix = stage.length, flow, timeline.marks(timeline.wind | timeline.matrix, scope)
+        data = timeline.marks(timeline.data, scope)
         if matrix != self._matrix:
             self.destroy()
-            self.system_wind = flow or self.wind(scope.time)
-            stage = self._stage_problem(scope, self.system_wind, step)
+            self.system_wind = flow or self._wind(scope)
+            problem = self._stage_problem(scope, self.system_wind, stage)
             with self.clock("assemble"):
-                self.system = system = build(stage)
+                self.system = system = build(problem)
             self.x, self._matrix, self._fresh = system.rhs.duplicate(), matrix, True
             attach_lazily(system.matrix, cache(system.hints))
-            self._solver = system.solver(self.problem.progress, self.problem.gauge(system, stage))
+            self._solver = system.solver(self.problem.progress, self.problem.gauge(system, problem))
         elif data != self._data:
             with self.clock("assemble"):
-                self.system.reload(self._stage_problem(scope, self.system_wind, step))
+                self.system.reload(self._stage_problem(scope, self.system_wind, stage))
         self._data = data
 
     def field(self) -> Field:

@@ -19,8 +19,8 @@ def write_surfaces(problem: Problem, title: str) -> None:
     """Collective."""
     assert problem.surface
     (solids, columns, axis), output = problem.surface, problem.case.output
-    if isinstance(problem.field, NodalField):
-        columns = columns | {"flux": _flux(problem, problem.field.values, solids.union())}
+    if isinstance(field := problem.fields.get("u"), NodalField):
+        columns = columns | {"flux": _flux(problem, field.values, solids.union())}
     patches, history = gather_patches(problem.mesh, solids, columns), problem.sections["flow"].get("history", [])
     if table := output.surface:
         problem.progress.phase(f"writing {table}")

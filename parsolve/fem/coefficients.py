@@ -75,10 +75,10 @@ class FormulaWind:
         if None not in constants:
             shape = (len(constants), len(samples.cells), len(samples.weights))
             return np.broadcast_to(np.array(constants)[:, None, None], shape)
-        return np.stack([component(samples.x) for component in self.components])
+        return np.stack([sample(component, samples) for component in self.components])
 
     def at_nodes(self, mesh: Mesh) -> Floats:
-        return np.column_stack([component(mesh.points.T) for component in self.components])
+        return np.column_stack([sample_nodes(component, mesh) for component in self.components])
 
 
 @dataclass
@@ -172,15 +172,35 @@ def sample(coefficient: Coefficient | Wind, samples: Samples) -> Floats:
     if not isinstance(coefficient, Expression):
         return coefficient.at(samples)
     if coefficient.constant is None:
-        return coefficient(samples.x)
+        return coefficient(samples.x, scalars_at(coefficient, samples))
     return np.broadcast_to(coefficient.constant, (len(samples.cells), len(samples.weights)))
 
 
 def sample_gradient(coefficient: Coefficient, samples: Samples) -> Floats:
     """[axis, cell, point]. A jump between cells adds nothing."""
-    return coefficient.gradient(samples.x) if isinstance(coefficient, Expression) else coefficient.slope(samples)
+    if not isinstance(coefficient, Expression):
+        return coefficient.slope(samples)
+    nodal = nodal_scalars(coefficient, samples.points)
+    slopes = {name: samples.gradient(values[samples.cells]) for name, values in nodal.items()}
+    return coefficient.gradient(samples.x, scalars_at(coefficient, samples), slopes)
 
 
 def sample_nodes(coefficient: Coefficient, mesh: Mesh) -> Floats:
     """By local node, and the same on any number of ranks at the owned ones."""
-    return coefficient(mesh.points.T) if isinstance(coefficient, Expression) else coefficient.at_nodes(mesh)
+    if not isinstance(coefficient, Expression):
+        return coefficient.at_nodes(mesh)
+    return coefficient(mesh.points.T, nodal_scalars(coefficient, mesh.points))
+
+
+def nodal_scalars(expression: Expression, points: Floats) -> dict[str, Floats]:
+    """The scalars that an expression uses, at all the local nodes of the case's mesh, which are `points`."""
+    for name in expression.scalars:
+        if len(expression.table.get(name, ())) != len(points):
+            advice = "solve the case with a preconditioner that needs only the matrix, such as flowmg"
+            raise InputError(f"{expression.key} uses the scalar {name}, which has no values here; {advice}")
+    return {name: expression.table[name] for name in expression.scalars}
+
+
+def scalars_at(expression: Expression, samples: Samples) -> dict[str, Floats]:
+    """The scalars that an expression uses, at the points."""
+    return {name: samples.interpolate(values) for name, values in nodal_scalars(expression, samples.points).items()}

@@ -40,12 +40,15 @@ class _View(NamedTuple):
         return int(WIDTH * np.clip(height / width, 0.15, 1)), int(WIDTH * np.clip(width / height, 0.15, 1))
 
 
-def draw_field(path: Path, domain: Mesh, mesh: Mesh, fields: Mapping[str, Floats], *, title: str) -> None:
-    """Colours for u or else the pressure, and streamlines. A 3D mesh is cut along the flow. Collective.
+def draw_field(
+    path: Path, domain: Mesh, mesh: Mesh, fields: Mapping[str, Floats], *, title: str, label: str = ""
+) -> None:
+    """Colours for the field named `label`, and streamlines. A 3D mesh is cut along the flow. Collective.
 
     The fields are on `mesh`, which covers the same region as `domain` and need not know its boundaries.
     """
-    label, axes = "u" if "u" in fields else "pressure", _axes(mesh, fields.get("velocity"))
+    label = label or ("u" if "u" in fields else "pressure")
+    axes = _axes(mesh, fields.get("velocity"))
     views, names = _views(domain, axes), ["xyz"[axis] for axis in axes]
     columns = [fields[label][:, None], *([fields["velocity"][:, axes[:2]]] if "velocity" in fields else [])]
     images = [_image(mesh, axes, np.ascontiguousarray(np.hstack(columns)), view) for view in views]

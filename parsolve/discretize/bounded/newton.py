@@ -6,7 +6,7 @@ That error is local, so the sweeps remove it; without them the steps are short, 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -19,6 +19,7 @@ from parsolve.linear.krylov import Outcome
 from parsolve.linear.solver import LinearSolver
 from parsolve.linear.target import Gauge, Target
 from parsolve.linear.vectors import norm, scratch
+from parsolve.nonlinear.newton import Policy, newton_step
 from parsolve.pc.hints import Hints, attach_lazily
 from parsolve.pc.parts.option import Option
 
@@ -39,6 +40,40 @@ def _is_better(new: Accuracy, old: Accuracy) -> bool:
     """The error comes first, and the balance of the fluxes once that is small."""
     ranks = [(max(accuracy.relative_error, TOLERANCE), accuracy.imbalance) for accuracy in (new, old)]
     return ranks[0] < ranks[1]
+
+
+@dataclass
+class RelaxedStep(Policy[PETSc.Vec, float]):
+    """From `x`, whose residual has this `size`, along a `step` that has been found. A trial is its residual's size."""
+
+    equations: Correction
+    x: PETSc.Vec
+    step: PETSc.Vec
+    trial: PETSc.Vec
+    r: PETSc.Vec
+    size: float
+    measure: Callable[[PETSc.Vec], float]
+    tried: int = 0
+
+    def direction(self) -> PETSc.Vec:
+        return self.step
+
+    def shares(self) -> list[float]:
+        return [length for length, _ in TRIALS]
+
+    def attempt(self, direction: PETSc.Vec, share: float) -> float:
+        self.trial.waxpy(-share, direction, self.x)
+        self.equations.residual(self.trial, self.r)
+        for _ in range(TRIALS[self.tried][1]):
+            self.equations.relax(self.trial, self.r)
+        self.tried += 1
+        return self.measure(self.r)
+
+    def objection(self, trial: float) -> str | None:
+        return None if trial < DESCENT * self.size or self.tried == len(TRIALS) else "the residual does not fall"
+
+    def accept(self, trial: float) -> None:
+        self.trial.copy(self.x)
 
 
 class BoundedNewton:
@@ -191,16 +226,7 @@ class BoundedNewton:
 
     def _take_step(self, x: PETSc.Vec, size: float, measure: Callable[[PETSc.Vec], float] = norm) -> float:
         """From a residual of this `size`, in the norm `measure`. Returns the new one's."""
-        equations, trial, r = self.equations, self._trial, self._r
-        for length, sweeps in TRIALS:
-            trial.waxpy(-length, self._step, x)
-            equations.residual(trial, r)
-            for _ in range(sweeps):
-                equations.relax(trial, r)
-            if (reached := measure(r)) < DESCENT * size:
-                break
-        trial.copy(x)
-        return reached
+        return newton_step(RelaxedStep(self.equations, x, self._step, self._trial, self._r, size, measure))
 
     def destroy(self) -> None:
         self.linear.destroy()

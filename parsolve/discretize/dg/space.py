@@ -83,7 +83,7 @@ class Penalty:
         for name in names:
             value: Value | None = getattr(problem.section, name)
             if value is not None:
-                return cls(problem.scope.parse(value, f"transport.{name}"), False)
+                return cls(problem.scope.parse(value, f"{problem.key}.{name}"), False)
         return cls(Expression(np.float64(SAFETY), ""), True)
 
     def at(self, samples: Samples) -> Floats:

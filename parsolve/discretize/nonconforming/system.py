@@ -44,7 +44,7 @@ class NonconformingSystem(Evolving):
         pairs = Pairs(self.edges) if section.form == "upwind" and problem.wind else None
         self.edges = pairs.edges if pairs else self.edges
         self.skew, self.unknowns = section.form == "skew", self.edges.blocks[0].cells
-        self.delta = None if section.delta is None else scope.parse(section.delta, "transport.delta")
+        self.delta = None if section.delta is None else scope.parse(section.delta, f"{problem.key}.delta")
         if self.skew and self.delta is None:  # this form is consistent only if delta is continuous
             self.delta = scope.parse(self._mean_delta(), "transport.delta")
         rows, self.load = nodal_rows(self.edges), np.zeros(self.edges.owned)

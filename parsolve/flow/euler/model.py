@@ -17,10 +17,12 @@ from parsolve.flow.euler.conditions import GasConditions, free_stream, initial_s
 from parsolve.flow.euler.dual import Dual
 from parsolve.flow.euler.equations import GasEquations
 from parsolve.flow.euler.estimate import error_of
-from parsolve.flow.euler.newton import Implicit, Newton, StepError
+from parsolve.flow.euler.newton import Implicit, Newton
 from parsolve.flow.euler.ramp import LEAST_CFL, MOST_CFL, Ramp
 from parsolve.flow.euler.sweeps import sweep
 from parsolve.flow.model import DivergenceError
+from parsolve.nonlinear.newton import StepError
+from parsolve.nonlinear.theta import Stage
 
 LEAST_SCALE = 1e-4  # of the residual, for a flow that starts at its answer
 LEAST_ROUNDING, MOST_ROUNDING = 2e-16, 1e-12  # the bounds on what rounding leaves of a time step's imbalance
@@ -198,11 +200,11 @@ class EulerFlow:
             self._residuals = {}
 
     def _time_step(self, time: float, step: float, theta: float) -> tuple[int, float]:
-        start, inertia = gas.conserved(self.own), self.dual.volumes / step
+        stage, start = Stage(time, step, theta), gas.conserved(self.own)
         self._set_time(time)
         old = self._residual(1.0)
         self._set_time(time + step)
-        implicit = Implicit(1.0, inertia / theta, start, (1 - theta) / theta * old)
+        implicit = Implicit(1.0, stage.inertia * self.dual.volumes, start, stage.lag * stage.inertia * old)
         return self._solve_step(implicit, self._residual(1.0) + implicit.constant)
 
     def _solve_step(self, implicit: Implicit, imbalance: Floats) -> tuple[int, float]:

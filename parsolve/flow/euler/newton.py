@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, format_point
+from parsolve.core.arrays import Floats
 from parsolve.core.parallel import Stopwatch
 from parsolve.flow.euler import gas
 from parsolve.flow.euler.equations import GasEquations, Jacobian
 from parsolve.flow.model import PHASES, PREFIX, Work
 from parsolve.linear.krylov import Krylov, Outcome
 from parsolve.linear.options import overridden
+from parsolve.nonlinear.newton import Policy, StepError, newton_step, peak
 from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
 from parsolve.pc.hints import Hints, attach_lazily
 
@@ -22,10 +24,6 @@ KRYLOV = {"ksp_max_it": 120, "ksp_gmres_restart": 60}  # whichever the precondit
 DENSE_ROW = 11  # blocks; with more, as on tetrahedra, fill costs more than it gains
 SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step, in the order in which they are tried
 USELESS = 0.9  # the relative residual above which a linear solve has given no direction
-
-
-class StepError(ArithmeticError):
-    """A step has failed, and a shorter one may not. Raised on every rank, with the cause and the place."""
 
 
 @dataclass
@@ -70,38 +68,12 @@ class Newton:
     def step(
         self, state: Floats, implicit: Implicit, imbalance: Floats, allowed: float, tolerance: float = LOOSE
     ) -> Trial:
-        """The longest share of the step that leaves the imbalance with a norm below `allowed`.
-
-        No node's density or pressure more than doubles or halves, nor does its velocity change by more than its
-        fastest wave's.
-        """
-        equations, own = self.equations, state[: self.mesh.owned]
-        with self.clock("assemble"):
-            self.linearise(state, implicit.order, implicit.inertia)
-        change, linear = self.solve(imbalance, tolerance)
-        self.work.add(linear)
-        if linear.broke_down or not linear.residual < USELESS:
-            raise StepError(
-                f"the linear solver fails ({linear.failure}); the residual is largest at {self.peak(imbalance)}"
-            )
-        sizes = gas.relative_size(change, gas.wave_speed(own))
-        change /= np.maximum(sizes, 1)[:, None]
-        excess = max(self.mesh.comm.allgather(float(sizes.max(initial=0))))
-        for share in SHARES:
-            with self.clock("assemble"), np.errstate(all="ignore"):
-                trial = equations.extend(gas.changed(own, share * change))
-                residual = equations.residual(trial, implicit.order)
-                stored = (gas.conserved(trial[: len(own)]) - implicit.start) * implicit.inertia[:, None]
-                left = residual + stored * equations.scale + implicit.constant
-            if (norm := equations.norm(left)) < allowed:
-                return Trial(trial, residual, left, norm, share, excess, linear)
-        raise StepError(f"the residual {'grows' if math.isfinite(norm) else 'is not finite'} at {self.peak(left)}")
+        """The longest share of the step that leaves the imbalance with a norm below `allowed`."""
+        return newton_step(DampedStep(self, state, implicit, imbalance, allowed, tolerance))
 
     def peak(self, values: Floats) -> str:
         """The owned node, of any rank, whose row has the largest entry."""
-        sizes = np.nan_to_num(abs(values), nan=np.inf).max(axis=1)
-        found = [(sizes.max(), self.mesh.points[sizes.argmax()].tolist())] if len(sizes) else []
-        return format_point(max(self.mesh.comm.allreduce(found))[1])
+        return peak(self.mesh.comm, self.mesh.points, values)[0]
 
     def linearise(self, state: Floats, order: float, inertia: Floats) -> None:
         """Make the Jacobian. The next solve sets the preconditioner up from it."""
@@ -144,3 +116,53 @@ class Newton:
         attach_lazily(self.jacobian.matrix, None)
         for item in (self.krylov, self.shell, self.change, self.load, self.jacobian.matrix):
             item.destroy()
+
+
+class Direction(NamedTuple):
+    change: Floats
+    excess: float  # the largest relative change that it asked for
+    linear: Outcome
+
+
+@dataclass
+class DampedStep(Policy[Direction, Trial]):
+    """No node's density or pressure more than doubles or halves, nor does its velocity change by more than its
+    fastest wave's. The model moves to the trial, or tries a shorter time step."""
+
+    newton: Newton
+    state: Floats
+    implicit: Implicit
+    imbalance: Floats
+    allowed: float
+    tolerance: float
+
+    def direction(self) -> Direction:
+        newton = self.newton
+        with newton.clock("assemble"):
+            newton.linearise(self.state, self.implicit.order, self.implicit.inertia)
+        change, linear = newton.solve(self.imbalance, self.tolerance)
+        newton.work.add(linear)
+        if linear.broke_down or not linear.residual < USELESS:
+            place = newton.peak(self.imbalance)
+            raise StepError(f"the linear solver fails ({linear.failure}); the residual is largest at {place}")
+        sizes = gas.relative_size(change, gas.wave_speed(self.state[: len(change)]))
+        change /= np.maximum(sizes, 1)[:, None]
+        return Direction(change, max(newton.mesh.comm.allgather(float(sizes.max(initial=0)))), linear)
+
+    def shares(self) -> tuple[float, ...]:
+        return SHARES
+
+    def attempt(self, direction: Direction, share: float) -> Trial:
+        equations, implicit, owned = self.newton.equations, self.implicit, len(direction.change)
+        with self.newton.clock("assemble"):
+            state = equations.extend(gas.changed(self.state[:owned], share * direction.change))
+            residual = equations.residual(state, implicit.order)
+            stored = (gas.conserved(state[:owned]) - implicit.start) * implicit.inertia[:, None]
+            left = residual + stored * equations.scale + implicit.constant
+        return Trial(state, residual, left, equations.norm(left), share, direction.excess, direction.linear)
+
+    def objection(self, trial: Trial) -> str | None:
+        if trial.norm < self.allowed:
+            return None
+        fault = "grows" if math.isfinite(trial.norm) else "is not finite"
+        return f"the residual {fault} at {self.newton.peak(trial.imbalance)}"

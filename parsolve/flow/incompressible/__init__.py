@@ -26,6 +26,7 @@ from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.nonlinear import Iteration, Strategy
 from parsolve.flow.incompressible.split import MOMENTUM, PRESSURE, Split
 from parsolve.flow.model import NOT_FINITE, PREFIX, DivergenceError, Work
+from parsolve.nonlinear.theta import Stage
 
 FLOOR = 1e-4  # of the largest speed: the least that a steady residual is measured against
 AT_REST = 0.1  # of the boundaries' speed
@@ -167,20 +168,20 @@ class IncompressibleFlow:
                 f"{self.boundaries.scope.origin}time.theta is {theta:g}; an incompressible flow needs 0.5 to 1"
             )
         d, owned, started = self.mesh.dimension, self.mesh.owned, self.state.shape[1] > self.mesh.dimension + 1
-        theta, old = theta if started else 1.0, self.state[:, :d]
+        scheme, old = Stage(time, step, theta if started else 1.0), self.state[:, :d]
         guess = self.state[:owned, : d + 1].copy()
         guess[:, :d] += step * self.state[:owned, d + 1 : 2 * d + 1] if started else 0
         self._meet_boundaries(guess[:, :d], time + step)
-        guess[:, :d] += (1 - theta) * (old[:owned] - guess[:, :d])
-        rate, force = 1 / (theta * step), self._force(time + theta * step)
+        guess[:, :d] += (1 - scheme.theta) * (old[:owned] - guess[:, :d])
+        rate, force = scheme.inertia, self._force(scheme.time)
         forcing = Forcing(rate, rate * old + (0 if force is None else force))
         strategy = Strategy(newton=float(self.scheme.exact and started), tolerance=1e-3)
         stage = Iteration(self.equations, self.scheme, self.halo.extend(guess), forcing, strategy)
         count, residual = self._solve_stage(stage)
         velocity, pressure = stage.state[:, :d], stage.state[:, d] + stage.level[:, d]
-        now, lag = np.column_stack([pressure, rate * (velocity - old)]), (1 - theta) * step
-        end = now + lag / (self.numbers["lag"] + theta * step) * (now - self.state[:, 2 * d + 1 :]) if started else now
-        self.state, self.steady = np.hstack([old + (velocity - old) / theta, end, now]), None
+        now, lag = np.column_stack([pressure, rate * (velocity - old)]), scheme.lag
+        end = now + lag / (self.numbers["lag"] + 1 / rate) * (now - self.state[:, 2 * d + 1 :]) if started else now
+        self.state, self.steady = np.hstack([scheme.beyond(old, velocity), end, now]), None
         self.numbers |= {"clock": time + step, "lag": lag}
         return count, residual
 

@@ -1,15 +1,17 @@
 """From any state to a root of the equations: Picard steps, then Newton's, and pseudo-time where neither helps."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.core.arrays import Floats, format_point
-from parsolve.flow.incompressible.equations import Equations, Forcing
+from parsolve.core.arrays import Floats
+from parsolve.flow.incompressible.equations import Equations, Evaluation, Forcing
 from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.split import Split
 from parsolve.flow.model import DivergenceError
+from parsolve.nonlinear.newton import Policy, StepError, newton_step, peak
 
 LOOSEST, TIGHTEST = 0.03, 1e-4  # tolerances of a linear solve
 IDLE_PICARD_STEPS = 4  # Picard steps without progress, after which pseudo-time takes over
@@ -32,7 +34,21 @@ class Strategy:
     stale: float = 0.0
 
 
-class Iteration:
+class Direction(NamedTuple):
+    step: Floats  # what to subtract from the state
+    inertia: Floats  # and from the residual, since a step in pseudo-time is judged by its own equations
+    before: float  # the residual's norm
+
+
+class Trial(NamedTuple):
+    direction: Direction
+    share: float
+    state: Floats
+    found: Evaluation
+    ratio: float  # of its residual's norm to that before
+
+
+class Iteration(Policy[Direction, Trial]):
     """The state, and its evaluation under one forcing. Every method is collective.
 
     An enclosed piece's mean pressure is kept apart, in `level`, since a large one would round away the rest.
@@ -48,6 +64,7 @@ class Iteration:
         self.found = equations.evaluate(self.state, forcing)
         self.start = None if scheme.fallback else self.state  # for a second try, with a direct solve
         self.is_linearised = False  # whether the matrix is the exact Jacobian of a state nearby
+        self.target = 0.0  # the norm at which the caller will stop
         scheme.forget()
 
     def norm(self, residual: Floats | None = None) -> float:
@@ -68,21 +85,25 @@ class Iteration:
 
     def step(self, target: float) -> None:
         """Move on, or raise DivergenceError and stay. `target` is the norm at which the caller will stop."""
-        plan = self.strategy
-        while True:
-            courant = min(self.scheme.courant, 1 / plan.inverse_courant if plan.inverse_courant else np.inf)
-            with np.errstate(all="ignore"):
-                reason = self._attempt(courant, target)
-            if reason is None:
-                return
-            if plan.newton and not plan.inverse_courant:
-                plan.newton, plan.switch, plan.tolerance = 0.0, min(plan.switch, plan.best) / 3, LOOSEST
-            elif courant > LEAST_COURANT:
-                self._march(min(courant / 5, FIRST_COURANT) if courant > 1e6 else courant / 5)
-            elif self.scheme.fallback and self.start is not None:
-                self._start_again(self.start)
-            else:
-                raise DivergenceError(f"{reason} even at a Courant number of {courant:.1g}; {self.worst()}")
+        self.target = target
+        newton_step(self)
+
+    @property
+    def courant(self) -> float:
+        """Of the next step in pseudo-time, or infinite."""
+        inverse = self.strategy.inverse_courant
+        return min(self.scheme.courant, 1 / inverse if inverse else np.inf)
+
+    def retreat(self, error: StepError) -> None:
+        plan, courant = self.strategy, self.courant
+        if plan.newton and not plan.inverse_courant:
+            plan.newton, plan.switch, plan.tolerance = 0.0, min(plan.switch, plan.best) / 3, LOOSEST
+        elif courant > LEAST_COURANT:
+            self._march(min(courant / 5, FIRST_COURANT) if courant > 1e6 else courant / 5)
+        elif self.scheme.fallback and self.start is not None:
+            self._start_again(self.start)
+        else:
+            raise DivergenceError(f"{error} even at a Courant number of {courant:.1g}; {self.worst()}") from None
 
     def _start_again(self, start: Floats) -> None:
         """The inexact steps before a direct solve took over may have led where no step can leave."""
@@ -94,31 +115,38 @@ class Iteration:
         plan = self.strategy
         plan.newton, plan.inverse_courant, plan.tolerance = float(self.scheme.exact), 1 / courant, LOOSEST
 
-    def _attempt(self, courant: float, target: float) -> str | None:
-        """Returns why the step was not taken, if it was not."""
-        plan, equations, before = self.strategy, self.equations, self.norm()
-        found = equations.evaluate(self.state, self.forcing, plan.newton)
+    def direction(self) -> Direction:
+        equations, before, courant = self.equations, self.norm(), self.courant
+        found = equations.evaluate(self.state, self.forcing, self.strategy.newton)
         self.is_linearised = False
-        step = self.scheme.correction(self.state, found, courant, self._linear_tolerance(before, target))
+        step = self.scheme.correction(self.state, found, courant, self._linear_tolerance(before, self.target))
         if isinstance(step, str):
-            return step
+            raise StepError(step)
         step = equations.admissible(step, found)
-        inertia = np.zeros_like(found.residual)  # a pseudo-time step is judged by its own equations
+        inertia = np.zeros_like(found.residual)
         inertia[:, :-1] = found.stiffness[:, None] / courant * step[: len(inertia), :-1]
-        for share in (1.0, 0.5, 0.25) if plan.newton else (1.0,):
-            state = self.state - share * step
-            found = equations.evaluate(state, self.forcing)
-            ratio = self.norm(found.residual - share * inertia) / before
-            if ratio < (1 - share / 10 if plan.newton else PICARD_GROWTH):
-                break
-        else:
-            return "the residual grows" if np.isfinite(ratio) else "the residual is not finite"
-        ratio = self.norm(found.residual) / before
-        change = self.largest(step) / (self.largest(state) or 1.0)
-        self.state, self.found = state, found
-        self.is_linearised = bool(plan.newton) and courant == np.inf and change < NEARBY
-        self._adapt(ratio, share, change)
-        return None
+        return Direction(step, inertia, before)
+
+    def shares(self) -> tuple[float, ...]:
+        return (1.0, 0.5, 0.25) if self.strategy.newton else (1.0,)
+
+    def attempt(self, direction: Direction, share: float) -> Trial:
+        state = self.state - share * direction.step
+        found = self.equations.evaluate(state, self.forcing)
+        ratio = self.norm(found.residual - share * direction.inertia) / direction.before
+        return Trial(direction, share, state, found, ratio)
+
+    def objection(self, trial: Trial) -> str | None:
+        if trial.ratio < (1 - trial.share / 10 if self.strategy.newton else PICARD_GROWTH):
+            return None
+        return "the residual grows" if np.isfinite(trial.ratio) else "the residual is not finite"
+
+    def accept(self, trial: Trial) -> None:
+        ratio = self.norm(trial.found.residual) / trial.direction.before
+        change = self.largest(trial.direction.step) / (self.largest(trial.state) or 1.0)
+        self.state, self.found = trial.state, trial.found
+        self.is_linearised = bool(self.strategy.newton) and self.courant == np.inf and change < NEARBY
+        self._adapt(ratio, trial.share, change)
 
     def _linear_tolerance(self, norm: float, target: float) -> float:
         """A residual above the flow's speed comes from a pressure that is far off, as it is at first under gravity.
@@ -144,6 +172,9 @@ class Iteration:
 
     def worst(self) -> str:
         """Where the residual is largest, in words."""
-        sizes = np.nan_to_num(abs(self.found.residual * self.found.weights), nan=np.inf).max(axis=1)
-        own = [(float(sizes.max()), self.mesh.points[sizes.argmax()].tolist())] if len(sizes) else []
-        return f"the residual is largest at {format_point(max(self.mesh.comm.allreduce(own))[1])}"
+        place, column = peak(self.mesh.comm, self.mesh.points, self.found.residual * self.found.weights)
+        return f"the residual is largest at {place}, in the equation of {self.equation_name(column)}"
+
+    def equation_name(self, column: int) -> str:
+        """Of one of a node's equations."""
+        return "momentum" if column < self.mesh.dimension else "continuity"

@@ -1,0 +1,1 @@
+"""One Newton iteration and one time scheme, for every equation that needs them."""
