@@ -112,6 +112,20 @@ cdef inline double _row_size(const double* row, Py_ssize_t w) noexcept nogil:
     return total
 
 
+def weighted_traces(graph, source, own, others, weights):
+    """For each block the sum of its diagonal entries, each times its row's weight."""
+    cdef Source A = source_of(graph, source, own, others)
+    cdef Py_ssize_t w = own.shape[1], i, k, e
+    result = np.zeros(len(graph.indices))
+    cdef double* traces = doubles(result, 0)
+    cdef const double* weight = doubles(weights, A.size * w)
+    for i in range(A.size):
+        for k in range(A.indptr[i], A.indptr[i + 1]):
+            for e in range(w):
+                traces[k] += block_of(&A, k, w)[e * w + e] * weight[i * w + e]
+    return result
+
+
 def measure_rows(graph, values):
     """[what, node, unknown]: the diagonal entry; the sum of the sizes of the row's other entries; and the same for
     the column, in the other nodes' rows of the same unknown."""

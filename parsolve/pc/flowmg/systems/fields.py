@@ -7,12 +7,10 @@ from mpi4py import MPI
 
 from parsolve.core.arrays import Floats, Ints
 from parsolve.core.petsc import Rows
-from parsolve.ordering.couplings import couplings
-from parsolve.ordering.downwind import trace_flow
 from parsolve.pc.flowmg.systems import tuning
-from parsolve.pc.flowmg.systems.matrix import LevelMatrix, RowSizes, diagonals_of, own_couplings
+from parsolve.pc.flowmg.systems.matrix import LevelMatrix, RowSizes, own_couplings
 from parsolve.pc.flowmg.systems.recipe import Recipe
-from parsolve.pc.flowmg.systems.smoother import BlockSmoother, affordable_fill, order_by_unknown
+from parsolve.pc.flowmg.systems.smoother import BlockSmoother, affordable_fill, order_by_unknown, order_by_wind
 from parsolve.pc.flowmg.systems.structure import most_diffusive
 from parsolve.pc.parts.ilu import BlockPatch
 
@@ -31,9 +29,7 @@ class FieldForm:
         patch, fill = matrix.patch, affordable_fill(matrix.patch)
         if not fill:
             return BlockSmoother(matrix, order_by_unknown(patch, scales, self._leader(patch, scales)), 0)
-        weights = np.repeat(patch.extended(scales), np.diff(patch.graph.indptr), axis=0)
-        network = couplings(patch.graph, np.einsum("ka,ka->k", patch.measured(diagonals_of), weights))
-        return BlockSmoother(matrix, trace_flow(network, ready=tuning.SYSTEM_READY).order, fill)
+        return BlockSmoother(matrix, order_by_wind(patch, scales), fill)
 
     def _leader(self, patch: BlockPatch, scales: Floats) -> int:
         if self.unknown is None:

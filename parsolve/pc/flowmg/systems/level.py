@@ -4,20 +4,18 @@ from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
 
-from parsolve.core.arrays import Floats, Graph, Ints
-from parsolve.core.baij import scalar_rows
+from parsolve.core.arrays import Floats, Ints
 from parsolve.core.petsc import Rows
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems._patterns import upwind
 from parsolve.pc.flowmg.systems.coarse import NodalSpace, aggregated
-from parsolve.pc.flowmg.systems.matrix import LevelMatrix, square_rows
+from parsolve.pc.flowmg.systems.coarsest import Coarsest
+from parsolve.pc.flowmg.systems.matrix import LevelMatrix
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother
 from parsolve.pc.flowmg.tuning import LEAST_COARSENING
 from parsolve.pc.parts.cycle import Cycle, Unfused
-from parsolve.pc.parts.direct import Replicated, Sparse
+from parsolve.pc.parts.direct import Replicated
 from parsolve.pc.parts.ilu import BlockPatch
 
 
@@ -85,8 +83,9 @@ class BlockLevel:
 
     def factor(self, rows: Rows) -> None:
         """As a coarse level. It may change the values of `rows`."""
-        self.smooth(rows, np.ones((rows.graph.size, self.patch.width)))
-        self.coarsen()
+        smoother = self.smooth(rows, np.ones((rows.graph.size, self.patch.width)))
+        if self.below or smoother.decay.left > tuning.COARSE_ALONE:
+            self.coarsen()
         self.patch.release()
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
@@ -110,59 +109,6 @@ class BlockLevel:
         for part in (self.below, self.space, self.smoother, self.matrix):
             if part:
                 part.destroy()
-
-
-class Coarsest:
-    """The complete factors of a small matrix on one rank.
-
-    Where a constant field pushes on nothing, one of its unknowns is tied. The solution for a right-hand side in the
-    matrix's range stays exact, and the rounding of the Galerkin products is not magnified.
-    """
-
-    def __init__(self, form: Form) -> None:
-        self.form = form
-        self.factors: Sparse | None = None
-        self.floating: list[int] = []
-
-    def factor(self, rows: Rows) -> None:
-        self.destroy()
-        fields, scalar, self.nodes = self.form.fields(rows), scalar_rows(rows), rows.graph.size
-        A = csr_matrix((scalar.values, *scalar.graph[::-1]), (len(fields), len(fields)))
-        constants = np.eye(fields.max(initial=0) + 1)[fields]
-        pushed = abs(A @ constants) > tuning.FLOATING * (abs(A) @ constants)
-        links = csr_matrix((np.ones(len(rows.values)), *rows.graph[::-1]), (self.nodes, self.nodes))
-        piece = connected_components(links, directed=False)[1].repeat(rows.values.shape[1])
-        anchors = np.array([np.bincount(piece, column) for column in pushed.T])
-        loose = np.flatnonzero(anchors[fields, piece] == 0)
-        pins = loose[np.unique(piece[loose] * len(anchors) + fields[loose], return_index=True)[1]]
-        self.floating = np.unique(fields[pins]).tolist()
-        if len(pins):
-            A = A + csr_matrix((_pivot_sizes(A, pins), (pins, pins)), A.shape)
-        self.factors = Sparse(square_rows(Graph(A.indptr, A.indices), A.data))
-
-    def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
-        assert self.factors
-        self.factors.solve(r, z, transpose)
-
-    @property
-    def nbytes(self) -> int:
-        return self.factors.nbytes if self.factors else 0
-
-    def describe(self) -> list[str]:
-        return [f"{self.nodes:>12,} nodes, sparse LU" + ", with a level that is free tied down" * bool(self.floating)]
-
-    def destroy(self) -> None:
-        if self.factors:
-            self.factors.destroy()
-
-
-def _pivot_sizes(A: csr_matrix, rows: Ints) -> Floats:
-    """The diagonal entries of these rows, or for a zero about what eliminating the neighbours would leave there."""
-    diagonal = A.diagonal()
-    if diagonal[rows].all():
-        return diagonal[rows]
-    inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
-    return np.where(diagonal[rows] != 0, diagonal[rows], -(A[rows].multiply(A[:, rows].T) @ inverse))
 
 
 class Gathered:
@@ -191,7 +137,7 @@ def _is_coarsest(nodes: int, blocks: int, finest: int) -> bool:
 
 def _serial_solver(rows: Rows, form: Form, finest: int) -> BlockLevel | Coarsest:
     if _is_coarsest(rows.graph.size, len(rows.values), finest):
-        return Coarsest(form)
+        return Coarsest(form.fields, form.units, singular=form.double)
     return BlockLevel(MPI.COMM_SELF, rows, form, finest)
 
 

@@ -12,6 +12,7 @@ from parsolve.core.arrays import Floats, Graph, Ints, Longs, Mask
 from parsolve.core.petsc import Rows, split_rows
 from parsolve.pc.flowmg.systems._blocks import BlockMatrix
 from parsolve.pc.flowmg.systems._patterns import measure_rows
+from parsolve.pc.flowmg.systems.structure import median
 from parsolve.pc.flowmg.systems.tuning import LEAST_PENALTY, SURVEYED
 from parsolve.pc.flowmg.tuning import VALUE_ROW
 from parsolve.pc.parts.ilu import BlockPatch
@@ -94,15 +95,10 @@ def own_couplings(rows: Rows, unknown: int, scales: Floats) -> Rows:
     return replace(rows, values=own, ghost_values=other)
 
 
-def diagonals_of(blocks: Floats) -> Floats:
-    """A view of each block's diagonal."""
-    return np.einsum("kaa->ka", blocks)
-
-
 def typical(comm: MPI.Comm, sizes: Floats) -> Floats:
-    """The median of each column's positive entries over all ranks, from a sample, or 1. Collective."""
+    """The median of each column's entries over all ranks, from a sample and without zeros, or 1. Collective."""
     sample = np.concatenate(comm.allgather(sizes[:: len(sizes) // SURVEYED + 1]))
-    return np.array([np.median(column[column > 0]) if (column > 0).any() else 1.0 for column in sample.T])
+    return np.array([median(column[column != 0]) if column.any() else 1.0 for column in sample.T])
 
 
 class RowSizes(NamedTuple):
@@ -127,11 +123,10 @@ class RowSizes(NamedTuple):
         """What brings the rows near 1, and keeps their proportions. A value row gets the weight of its column, and
         so holds the coarse levels as firmly as it holds its neighbours. Collective."""
         prescribed = self.prescribed
-        usual = typical(comm, np.where(prescribed, 0, abs(self.diagonal)))
-        signs = np.where(comm.allreduce((np.sign(self.diagonal) * ~prescribed).sum(axis=0)) < 0, -1, 1)
-        scales = np.tile(signs / usual, (len(prescribed), 1))
-        node, unknown = np.nonzero(prescribed)
-        weights = np.maximum(self.column[node, unknown] / usual[unknown], LEAST_PENALTY)
+        usual = typical(comm, self.diagonal * ~prescribed)
+        scales = np.tile(1 / usual, (len(prescribed), 1))
+        node, unknown = np.divmod(np.flatnonzero(prescribed), len(usual))
+        weights = np.maximum(self.column[node, unknown] / abs(usual[unknown]), LEAST_PENALTY)
         scales[node, unknown] = weights / self.diagonal[node, unknown]
         return scales
 

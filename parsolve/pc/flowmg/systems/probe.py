@@ -15,35 +15,28 @@ NOISE = np.random.default_rng(0).uniform(0.5, 1.5, 4999)  # of prime length, so 
 class Decay(NamedTuple):
     """What one sweep does to an error."""
 
-    left: float  # the share that is left of its smooth part, in the slowest of a node's unknowns
+    left: float  # the share that is left of its smooth part
     growth: float  # of the sweeps' corrections, which hold its rough part
 
 
 def decay(comm: MPI.Comm, solve: Solve, residual: ResidualOf, nodes: int, units: Floats) -> Decay:
     """Smooth an error that is a constant with noise on it, in the `units` of a node's unknowns. Collective."""
-    width = len(units)
-    error = np.resize(np.tile(NOISE, width) * np.tile(units, len(NOISE)), nodes * width)
-    zero, step = np.zeros_like(error), np.empty_like(error)
-    sizes = [np.full(width + 1, comm.allreduce(nodes) or 1.0)]  # squared: of each unknown's error, and of the step
+    sizes = np.tile(units, nodes)
+    error, zero, step = np.resize(NOISE, len(sizes)) * sizes, np.zeros_like(sizes), np.empty_like(sizes)
+    weights, lengths = 1 / sizes, [np.full(2, np.sqrt(comm.allreduce(len(sizes)) or 1))]  # of the error and the step
     for count in range(1, PROBE_SWEEPS + min(comm.size - 1, MOST_RANK_SWEEPS) + 1):
         solve(residual(zero, error, False), step, False)
         with np.errstate(all="ignore"):
             error += step
-            errors, steps = (_squares(vector, width) / units**2 for vector in (error, step))
-        sizes.append(comm.allreduce(np.append(errors, steps.sum())))
-        if not np.isfinite(sizes[-1]).all():
+            squares = [part @ part for part in (error * weights, np.multiply(step, weights, out=step))]
+        lengths.append(np.sqrt(comm.allreduce(np.array(squares))))
+        if not np.isfinite(lengths[-1]).all():
             return Decay(np.inf, np.inf)
-        if (share := np.sqrt(sizes[-1][:-1].max() / sizes[0][0])) < GONE:
+        if (share := lengths[-1][0] / lengths[0][0]) < GONE:
             return Decay(share ** (1 / count), 0.0)
-    present = sizes[-1][:-1] > GONE**2 * sizes[0][0]
-    with np.errstate(all="ignore"):
-        left, growth = (sizes[-1] / sizes[-3])[:-1][present].max() ** 0.25, np.sqrt(sizes[-1] / sizes[-2])[-1]
-    settled = sizes[-1][-1] < GONE**4 * sizes[-1][:-1].sum()  # on a null vector, and the steps are rounding
-    return Decay(float(left), 0.0 if settled else float(growth))
-
-
-def _squares(vector: Floats, width: int) -> Floats:
-    return np.array([part @ part for part in vector.reshape(-1, width).T])
+    (first, _), (_, before), (last, latest) = lengths[-3:]
+    settled = latest < GONE**2 * last  # on a null vector, and the steps are rounding
+    return Decay(float(np.sqrt(last / first)), 0.0 if settled else float(latest / before))
 
 
 class Trial(NamedTuple):

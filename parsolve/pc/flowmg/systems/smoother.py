@@ -7,17 +7,41 @@ import numpy as np
 
 from parsolve.core.arrays import Floats, Ints
 from parsolve.core.errors import BreakdownError
+from parsolve.ordering._fill import least_fill_order
+from parsolve.ordering.couplings import couplings
+from parsolve.ordering.downwind import trace_flow
 from parsolve.pc.flowmg.systems import tuning
-from parsolve.pc.flowmg.systems._patterns import relative_sizes
+from parsolve.pc.flowmg.systems._patterns import relative_sizes, weighted_traces
 from parsolve.pc.flowmg.systems.matrix import LevelMatrix
 from parsolve.pc.flowmg.systems.probe import decay
+from parsolve.pc.flowmg.systems.structure import scattered
 from parsolve.pc.parts.cycle import Step, Unfused
 from parsolve.pc.parts.ilu import BlockPatch, IncompleteLU
 
 
 def order_by_blocks(patch: BlockPatch) -> Ints:
-    """The order that discards least fill, whatever the scaling of the rows."""
-    return patch.least_fill_order(relative_sizes(patch.graph, patch.source, patch.rows.values, patch.others))
+    """The order that discards least fill, whatever the scaling of the rows.
+
+    Where nearly every coupling goes one way that is the downwind order, which is found much faster.
+    """
+    network = couplings(patch.graph, -relative_sizes(patch.graph, patch.source, patch.rows.values, patch.others))
+    off_diagonal = -network.values.sum() - patch.width * patch.graph.size
+    if network.inflow.sum() > tuning.ONE_WAY_SHARE * off_diagonal:
+        return trace_flow(network, ready=tuning.EXACT_READY).order
+    return least_fill_order(*network.graph, network.values)
+
+
+def order_by_wind(patch: BlockPatch, scales: Floats) -> Ints:
+    """The downwind order of the blocks' traces, or the numbering itself if that runs with the wind or against it."""
+    arrays = patch.graph, patch.source, patch.rows.values, patch.others
+    network = couplings(patch.graph, weighted_traces(*arrays, patch.extended(scales)))
+    indptr, indices = network.graph
+    entries = scattered(len(indices), tuning.SURVEYED_ENTRIES)
+    inflow = np.maximum(network.mirror[entries] - network.values[entries], 0)
+    forwards = inflow @ (indices[entries] < np.searchsorted(indptr, entries, "right") - 1)
+    if min(forwards, inflow.sum() - forwards) < tuning.AGAINST * inflow.sum():
+        return np.arange(patch.graph.size, dtype=np.int32)
+    return trace_flow(network, ready=tuning.SYSTEM_READY).order
 
 
 def order_by_unknown(patch: BlockPatch, scales: Floats, unknown: int) -> Ints:
@@ -29,8 +53,17 @@ def order_by_unknown(patch: BlockPatch, scales: Floats, unknown: int) -> Ints:
 def affordable_fill(patch: BlockPatch) -> int:
     """The level of fill that suits the length of the rows. Collective."""
     blocks, nodes = patch.comm.allreduce(np.array([len(patch.graph.indices), patch.graph.size]))
-    fills = [fill for longest, fill in tuning.FILLS if blocks <= longest * nodes]
-    return max(fills, default=0) if patch.width <= tuning.WIDEST_FILLED else 0
+    fill = next((fill for longest, fill in tuning.FILLS if blocks <= longest * nodes), 0)
+    return fill if patch.width <= tuning.WIDEST_FILLED else 0
+
+
+def _pattern(patch: BlockPatch, order: Ints, fill: int) -> IncompleteLU:
+    """With less fill if it takes too much room, as a high level does in 3D."""
+    if fill > tuning.SAFE_FILL:
+        with suppress(MemoryError):
+            return IncompleteLU(patch, order, fill, int(tuning.MOST_SMOOTHER_FILL * len(patch.graph.indices)))
+        fill = 1
+    return IncompleteLU(patch, order, fill)
 
 
 class BlockSmoother:
@@ -40,7 +73,8 @@ class BlockSmoother:
     """
 
     def __init__(self, matrix: LevelMatrix, order: Ints, fill: int, compensation: Floats | None = None) -> None:
-        self.matrix, self.factors = matrix, IncompleteLU(matrix.patch, order, fill)
+        self.matrix, self.factors = matrix, _pattern(matrix.patch, order, fill)
+        fill = self.factors.fill
         self.attempts = [(fill + more, share) for more, share in tuning.SAFER if compensation is None or share >= 1]
         self.compensation = np.eye(matrix.patch.width) if compensation is None else compensation
         self._probed = False

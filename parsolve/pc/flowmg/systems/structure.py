@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Ints, Longs, ranges
+from parsolve.core.arrays import Floats, Graph, Ints, Longs, ranges
 from parsolve.core.petsc import Rows, local_rows
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems._patterns import survey
@@ -47,8 +47,9 @@ def layout_of(A: PETSc.Mat) -> Layout:
     layout = _surveyed(comm, rows, A.getOwnershipRange()[0], total, declared)
     if layout.width == 1 and (reason := _favours_factors(comm, rows, layout)):
         return Layout(reason=reason, direct=True)
-    sparse = layout.width > 1 and layout.numbering == "nodes" and padding(comm, rows, layout.width) > tuning.PADDING
-    return Layout() if sparse else layout
+    if layout.width > tuning.PADDING and layout.numbering == "nodes":  # a block holds its diagonal at least
+        return layout if _padding(comm, rows, layout.width) <= tuning.PADDING else Layout()
+    return layout
 
 
 def _favours_factors(comm: MPI.Comm, rows: Rows, layout: Layout) -> str | None:
@@ -97,9 +98,9 @@ def _fields(shares: Floats) -> int:
     return int(np.flatnonzero(shares[:, _COUPLED] >= tuning.MOST).max(initial=0))
 
 
-def padding(comm: MPI.Comm, rows: Rows, width: int) -> float:
+def _padding(comm: MPI.Comm, rows: Rows, width: int) -> float:
     """About how many times its entries a scalar matrix takes in whole blocks. Collective."""
-    nodes = _sampled(rows.graph.size // width)
+    nodes = scattered(rows.graph.size // width)
     starts = rows.graph.indptr[nodes * width]
     lengths = rows.graph.indptr[(nodes + 1) * width] - starts
     blocks = np.unique(
@@ -109,9 +110,20 @@ def padding(comm: MPI.Comm, rows: Rows, width: int) -> float:
     return blocks * width**2 / max(entries, 1)
 
 
-def _sampled(size: int) -> Longs:
-    """Scattered numbers below `size`, which fall in step with no grid."""
-    return np.unique(np.arange(min(size, tuning.SURVEYED)) * 2654435761 % max(size, 1))
+def scattered(size: int, count: int = tuning.SURVEYED) -> Longs:
+    """About `count` numbers below `size`, which fall in step with no grid."""
+    return np.unique(np.arange(min(size, count)) * 2654435761 % max(size, 1))
+
+
+def _entries_in(graph: Graph, rows: Longs) -> tuple[Longs, Longs]:
+    """The entries of these rows, and for each the place of its row among them."""
+    lengths = graph.indptr[rows + 1] - graph.indptr[rows]
+    return ranges(graph.indptr[rows], lengths), np.repeat(np.arange(len(rows)), lengths)
+
+
+def median(values: Floats) -> Floats:
+    """Along the first axis; the upper one of an even number. NumPy's own takes ten times as long on a few."""
+    return np.sort(values, axis=0)[len(values) // 2]
 
 
 class Sample(NamedTuple):
@@ -123,17 +135,18 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, comm: MPI.Comm, rows: Rows) -> "Sample":
-        nodes, width = _sampled(rows.graph.size), rows.values.shape[1]
-        own, sums, sizes = np.zeros((3, len(nodes), width, width))
+        nodes, width = scattered(rows.graph.size), rows.values.shape[1]
+        own, sums, sizes = parts = np.zeros((3, len(nodes), width, width))
         for graph, values in ((rows.graph, rows.values), (rows.ghost_graph, rows.ghost_values)):
-            lengths = graph.indptr[nodes + 1] - graph.indptr[nodes]
-            entries, node = ranges(graph.indptr[nodes], lengths), np.repeat(np.arange(len(nodes)), lengths)
+            if not len(values):
+                continue
+            entries, node = _entries_in(graph, nodes)
             blocks = values[entries].transpose(0, 2, 1)
             diagonal = (graph.indices[entries] == nodes[node]) & (graph is rows.graph)
             own[node[diagonal]] = blocks[diagonal]
-            sums += np.tensordot(node == np.arange(len(nodes))[:, None], blocks, 1)
-            sizes += np.tensordot((node == np.arange(len(nodes))[:, None]) & ~diagonal, abs(blocks), 1)
-        return cls(*map(np.concatenate, zip(*comm.allgather((own, sums, sizes)), strict=True)))
+            np.add.at(sums, node, blocks)
+            np.add.at(sizes, node[~diagonal], abs(blocks[~diagonal]))
+        return cls(*np.concatenate(comm.allgather(parts), axis=1))
 
     def holds_fields(self) -> bool:
         """Whether a node's unknowns are separate fields, and not the basis of one cell. No scaling changes this."""
@@ -141,18 +154,18 @@ class Sample(NamedTuple):
             return np.count_nonzero(self.sizes.any(axis=0)) <= self.own.shape[1]
         regular = np.linalg.slogdet(self.own)[0] != 0
         left = np.einsum("kaa->k", np.linalg.solve(self.own[regular], self.sums[regular])) / self.own.shape[1]
-        return not regular.any() or bool(np.median(left) < tuning.FIELDS_LEAVE)
+        return not regular.any() or bool(median(left) < tuning.FIELDS_LEAVE)
 
     def constant(self) -> Floats:
         """The coefficients of a constant in a cell's basis: ones in a nodal basis, and the first in a modal one."""
         candidates = np.array([np.ones(self.own.shape[1]), np.eye(self.own.shape[1])[0]]).T
         pushes = abs(self.sums @ candidates).sum(axis=1)
         sizes = (abs(self.own) @ candidates).sum(axis=1) + np.finfo(float).tiny
-        return candidates[:, np.median(pushes / sizes, axis=0).argmin()]
+        return candidates[:, median(pushes / sizes).argmin()]
 
     def units(self) -> Floats:
         """A size for each unknown, in which it acts on the others about as strongly as they act on it."""
-        sizes = np.median(abs(self.own) + self.sizes, axis=0)
+        sizes = median(abs(self.own) + self.sizes)
         diagonal = np.diag(sizes)
         pull = sizes / np.where(diagonal > 0, diagonal, np.inf)[:, None]
         logs = np.log(pull, out=np.zeros_like(pull), where=pull > 0)
@@ -167,7 +180,7 @@ class Sample(NamedTuple):
 
     def equations(self) -> Ints | None:
         """For each unknown the equation that belongs to it, or None if that is the one in its own place."""
-        strengths = np.log(np.median(abs(self.own), axis=0) + np.finfo(float).tiny)
+        strengths = np.log(median(abs(self.own)) + np.finfo(float).tiny)
         diagonal = np.diag(strengths)
         if (strengths + strengths.T <= diagonal + diagonal[:, None]).all() and np.exp(diagonal).min() > 1e-300:
             return None
@@ -180,13 +193,11 @@ class Sample(NamedTuple):
 
 def most_diffusive(comm: MPI.Comm, rows: Rows, scales: Floats) -> int:
     """The unknown whose couplings with itself are nearest to a Laplacian, as a stabilised pressure's. Collective."""
-    graph, nodes = rows.graph, _sampled(rows.graph.size)
-    lengths = graph.indptr[nodes + 1] - graph.indptr[nodes]
-    entries, row = ranges(graph.indptr[nodes], lengths), np.repeat(nodes, lengths)
-    column = graph.indices[entries]
+    graph, nodes = rows.graph, scattered(rows.graph.size)
+    entries, place = _entries_in(graph, nodes)
+    row, column = nodes[place], graph.indices[entries]
     # The sampled rows' couplings are paired with those in their neighbours' rows that lead back.
-    lengths = graph.indptr[column + 1] - graph.indptr[column]
-    candidates, pair = ranges(graph.indptr[column], lengths), np.repeat(np.arange(len(column)), lengths)
+    candidates, pair = _entries_in(graph, column)
     leads_back = (graph.indices[candidates] == row[pair]) & (row != column)[pair]
     there = rows.values[entries].diagonal(0, 1, 2) * scales[row] * (row != column)[:, None]
     back = np.zeros_like(there)

@@ -17,10 +17,16 @@ SCATTERED = 0.2  # the share of entries in other ranks' columns above which a sa
 
 # Smoothing
 
-# The level of fill, for rows of up to so many blocks. The factors then have at most about twice the matrix's entries.
-FILLS = (4.2, 2), (9.5, 1)
+# The level of fill, for rows of up to so many blocks. Sweeps over short rows wait for each result in turn, so fill
+# costs them little. Above the safe level it is kept only up to a multiple of the matrix's entries.
+FILLS = (4.2, 2), (5.2, 3), (9.5, 1)
+SAFE_FILL, MOST_SMOOTHER_FILL = 2, 3.0
 WIDEST_FILLED = 10  # wider blocks get no fill, whose cost grows with the cube of the width
 SYSTEM_READY = 0.15  # of its inflow that a node may lack in the order; elements couple a little against the wind too
+AGAINST = 0.05  # a numbering with less of the flow against it, or with it, serves as the order and is faster to sweep
+SURVEYED_ENTRIES = 2000  # from which that share is judged
+ONE_WAY_SHARE = 0.9  # of the couplings between cells, from which diffusion plays little part in their order
+EXACT_READY = 1e-3  # as SYSTEM_READY for such cells, where an exact order makes the factors exact
 PROBE_SWEEPS = 4  # the fewest after which an unstable mode stands out
 MOST_RANK_SWEEPS = 4  # a sweep carries an error across one rank, so each further rank adds one, up to this many
 GONE = 1e-3  # of the probe's error; nothing more is learnt below it
@@ -46,6 +52,8 @@ LONG_ROWS = 20  # blocks in a coarse row; 2D has about 14, and 3D over 30
 COARSE_SWEEPS = 2  # where fields share the nodes; their coarse factors are weak, and cheap
 UPWIND = 0.3  # a Galerkin matrix has only the stabilisation of the finest cells, so it gets this share of upwinding
 LEAST_PENALTY = 0.01  # of a typical diagonal: what a value row weighs on coarse levels if no other row refers to it
+COARSE_ALONE = 0.5  # as ALONE, and lower since further levels cost little
+COARSEST_ERROR = 0.05  # of a known solution; factors that miss it by more need pivoting
 FLOATING = 1e-4  # a constant field pushes on each row by less than this share of its entries; above single's rounding
 
 # The trial of a whole cycle
