@@ -12,6 +12,8 @@ from scipy.io import mmread
 from scipy.sparse.linalg import spsolve
 from support import ROOT, convection_diffusion, data_file, on_ranks, petsc_matrix, preconditioner
 
+import parsolve
+from parsolve.flow.incompressible.inner import InnerSolver
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems.structure import layout_of
 
@@ -65,14 +67,14 @@ def solved(ksp, b):
     return np.concatenate(A.comm.tompi4py().allgather(x.array_r)), view
 
 
-def assert_linear_and_transposed(pc):
+def assert_linear_and_transposed(pc, tolerance=1e-10):
     A, rng = pc.getOperators()[0], np.random.default_rng(0)
     x, y, Bx, By, both = (spread(values, A) for values in rng.standard_normal((5, A.getSize()[0])))
     for given, found in ((x, Bx), (y, By), (x + 3 * y, both)):
         pc.apply(given, found)
-    assert (both - Bx - 3 * By).norm() < 1e-10 * both.norm()
+    assert (both - Bx - 3 * By).norm() < tolerance * both.norm()
     pc.applyTranspose(y, By)
-    assert abs(Bx.dot(y) - x.dot(By)) < 1e-10 * Bx.norm() * y.norm()
+    assert abs(Bx.dot(y) - x.dot(By)) < tolerance * Bx.norm() * y.norm()
 
 
 def assert_solves(matrix, b, most, words, block_size=1):
@@ -142,16 +144,17 @@ def check_last_stage():
     transport, small = convection_diffusion(30), tuning.SMALL_ENTRIES
     b, lone = np.cos(np.arange(900)), transport.tolil()
     lone[300, 300] = 0
+    assert_solves(lone.tocsr(), b, 45, "")
     assert_solves(transport[np.roll(np.arange(900), 7)], b, 2, "since the matrix is small")
     tuning.SMALL_ENTRIES = 0
     try:
         assert_solves(transport[np.arange(900).reshape(-1, 3)[:, [1, 2, 0]].ravel()], b, 45, "since a trial left")
-        assert_solves(lone.tocsr(), b, 60, "since a trial left")
     finally:
         tuning.SMALL_ENTRIES = small
 
 
 def check_everything():
+    check_thin_layer()
     check_families()
     check_hidden_structure()
     check_enclosed_flows()
@@ -161,6 +164,10 @@ def check_everything():
 @pytest.mark.parametrize("check", [check_families, check_hidden_structure, check_enclosed_flows, check_last_stage])
 def test_on_one_rank(check):
     check()
+
+
+def test_the_coupled_cycle_converges_on_a_thin_layer_and_has_a_transpose():
+    check_thin_layer()
 
 
 def test_on_three_ranks():
@@ -176,6 +183,42 @@ def test_new_values_keep_the_patterns(name):
         A.scale(-4)
         assert solved(ksp, b)[0] == pytest.approx(first / -4, abs=1e-6 * abs(first).max())
         assert ksp.its <= count + 1 and ksp.pc.getPythonContext().operator.form.recipe.level.smoother is smoother
+
+
+def check_coupled_flow(mesh, boundary):
+    """Returns the report of the flow, after checking the cycle of each of its solves."""
+    solve = InnerSolver.solve
+
+    def checked(self, *arguments, **keywords):
+        found = solve(self, *arguments, **keywords)
+        assert_linear_and_transposed(self.krylov.ksp.pc, 1e-7)
+        return found
+
+    flow = {"model": "incompressible", "viscosity": 1e-3, "boundary": boundary}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InnerSolver, "solve", checked)
+        report = parsolve.solve({"mesh": mesh, "flow": flow}).report["flow"]
+    assert report["converged"] and report["preconditioner"] == "flowmg"
+    assert report["linear_iterations"] <= 8 * report["iterations"]
+    return report
+
+
+def check_thin_layer():
+    box = {"cells": [16, 48], "grading": [1, 1e7]}
+    kinds = {"left": "farfield", "right": "outlet", "top": "outlet", "bottom": "wall"}
+    check_coupled_flow({"box": box}, {name: {"type": kind} for name, kind in kinds.items()})
+
+
+def test_the_coupled_cycle_converges_on_a_grid_for_turbulent_flow():
+    mesh = {"file": str(data_file("turbulence/naca0012_turb_113x33.su2"))}
+    report = check_coupled_flow(mesh, {"airfoil": {"type": "wall"}, "farfield": {"type": "farfield"}})
+    assert report["forces"]["airfoil"][0] == pytest.approx(0.06, rel=0.05)  # a drag coefficient of 0.12
+
+
+def test_a_pressure_with_a_tiny_penalty_is_a_constraint():
+    matrix, b, _ = family("oseen_taylor_hood")
+    penalty = sparse.diags(1e-12 * (matrix.diagonal() == 0))
+    assert_solves((matrix + penalty).tocsr(), b, *EXPECTED["oseen_taylor_hood"])
 
 
 def test_a_modal_basis_is_corrected_by_its_first_function():

@@ -7,7 +7,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.errors import BreakdownError
 from parsolve.pc.base import Preconditioner
 from parsolve.pc.flowmg.scalar import Scalar
-from parsolve.pc.flowmg.systems.structure import Layout, layout_of
+from parsolve.pc.flowmg.systems.structure import CONSTRAINED, Layout, has_constraints, layout_of
 from parsolve.pc.flowmg.systems.tuning import TRIAL_GOAL
 from parsolve.pc.parts.operator import Operator
 
@@ -44,8 +44,14 @@ class FlowMGOperator(Operator):
             if not self.form:
                 self.form = Scalar()
                 self.form.analyse(A)
-            self.form.factor(A)
-            return 0.0
+            try:
+                self.form.factor(A)
+                return 0.0
+            except BreakdownError:
+                if not has_constraints(A):
+                    raise
+            self.form.destroy()
+            self._layout = layout = CONSTRAINED
         from parsolve.pc.flowmg.systems.system import SystemOperator
 
         self.form = system = self.form if isinstance(self.form, SystemOperator) else SystemOperator(layout)

@@ -241,11 +241,11 @@ cdef inline bint _stored(const Source* A, const Source* far, const int64_t* ghos
     return False
 
 
-def survey(rows, int64_t first, int64_t total, int samples, int widest, int most_fields):
+def survey(rows, int64_t first, int64_t total, int samples, int widest, int most_fields, double tiny):
     """Counts over sampled rows, [width, what]. At a width that divides `total`, they count the samples; those whose
     node's rows are alike; those whose diagonal block is whole; those where it is whole one row further on too;
     those that are coupled to their own place in the last of that many fields, or from there in the first. Width 1
-    counts zero diagonals second.
+    counts second the diagonals that are below the share `tiny` of their row.
     """
     cdef Source A = source_of(rows.graph, None, rows.values, None), far = source_of(rows.ghost_graph, None, None, None)
     cdef const int64_t* ghosts = <int64_t*>address(rows.ghosts, 8, 0)
@@ -253,6 +253,7 @@ def survey(rows, int64_t first, int64_t total, int samples, int widest, int most
     cdef double* counts = doubles(result, 0)
     cdef Py_ssize_t s, i, w, row, k
     cdef int64_t field, partner
+    cdef double diagonal, size
     for w in range(1, widest + 1):
         for s in range(0 if total % w else min(samples, A.size)):
             i = (s * A.size + s * 2654435761 % A.size) // min(samples, A.size)  # a scattered row of each stretch
@@ -261,8 +262,11 @@ def survey(rows, int64_t first, int64_t total, int samples, int widest, int most
                 continue
             counts[5 * w] += 1
             if w == 1:
-                k = _find(A.indices, A.indptr[i], A.indptr[i + 1], i)
-                counts[5 * w + 1] += k == A.indptr[i + 1] or A.indices[k] != i or A.own[k] == 0
+                diagonal = size = 0
+                for k in range(A.indptr[i], A.indptr[i + 1]):
+                    size += fabs(A.own[k])
+                    diagonal = fabs(A.own[k]) if A.indices[k] == i else diagonal
+                counts[5 * w + 1] += diagonal <= tiny * size
                 continue
             if A.indptr[row + 1] - A.indptr[row] >= w and _dense(&A, row, w):
                 counts[5 * w + 1] += _alike(&A, row, w)

@@ -17,7 +17,6 @@ from parsolve.pc.flowmg.systems.recipe import Recipe
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother, affordable_fill, order_by_blocks
 from parsolve.pc.hints import Continuous
 from parsolve.pc.parts.cycle import Cycle, Unfused
-from parsolve.pc.parts.operator import Inverse
 
 
 class CellForm(FieldForm):
@@ -39,20 +38,23 @@ class Cells(Recipe):
     def __init__(self, comm: MPI.Comm, constant: Floats, continuous: Callable[[], Continuous] | None = None) -> None:
         super().__init__(comm)
         self.constant, self.continuous = constant, continuous
-        self.corrections: list[Inverse] = []
+        self.coarse: ContinuousCorrection | MeanCorrection | None = None
+        self.bands: BandCorrection | None = None
 
     def factor(self, rows: Rows) -> None:
-        self._drop_corrections()
         sample = abs(rows.values[:: len(rows.values) // tuning.SURVEYED + 1]).max(axis=(1, 2), initial=0)
         scale = 1 / typical(self.comm, sample[:, None])
         level = self.smoothed(rows, np.full((rows.graph.size, len(self.constant)), scale), CellForm())
         assert level.smoother
-        if level.smoother.decay.left <= tuning.CELLS_ALONE:
+        alone = level.smoother.decay.left <= tuning.CELLS_ALONE
+        self._drop_corrections(keep_coarse=not alone and not self.continuous)
+        if alone:
             self.notes.append("no coarse level, since the smoother is fast enough")
             return
-        space = self._continuous_space()
-        coarse = ContinuousCorrection(space) if space else MeanCorrection(self.comm, rows, self.constant)
-        self.corrections.append(coarse)
+        if space := self._continuous_space():
+            self.coarse = ContinuousCorrection(space)
+        coarse = self.coarse = self.coarse or MeanCorrection(self.comm, rows, self.constant)
+        coarse.factor(rows)
         residual, sweep = level.matrix.residual, level.smoother.step()
         level.cycle = Cycle([sweep, Unfused(coarse.solve, residual), sweep], residual)
         if space and (space.degree == 1 or space.peclet <= tuning.CELL_PECLET):
@@ -82,18 +84,21 @@ class Cells(Recipe):
         lap, zero = [sweep] * min(self.comm.size, tuning.MOST_RANK_SWEEPS), np.zeros_like(v)
         for step in lap * tuning.BAND_SWEEPS:
             step.improve(zero, v)
-        self.corrections.append(bands := BandCorrection(level.patch, v))
+        self.bands = bands = BandCorrection(level.patch, v)
         residual = level.matrix.residual
         level.cycle = Cycle([sweep, level.cycle.steps[1], sweep, Unfused(bands.solve, residual), *lap], residual)
 
     def describe(self) -> list[str]:
-        return [*super().describe(), *(line for part in self.corrections for line in part.describe())]
+        return [*super().describe(), *(line for part in (self.coarse, self.bands) if part for line in part.describe())]
 
-    def _drop_corrections(self) -> None:
-        for part in self.corrections:
-            part.destroy()
-        self.corrections = []
+    def _drop_corrections(self, *, keep_coarse: bool) -> None:
+        if self.bands:
+            self.bands.destroy()
+        self.bands = None
+        if self.coarse and not keep_coarse:
+            self.coarse.destroy()
+            self.coarse = None
 
     def destroy(self) -> None:
-        self._drop_corrections()
+        self._drop_corrections(keep_coarse=False)
         super().destroy()

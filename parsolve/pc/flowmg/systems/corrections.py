@@ -28,7 +28,9 @@ class _ScalarCycle:
     def __init__(self, A: PETSc.Mat) -> None:
         self.scalar, self.residual = Scalar(), Residual(A)
         self.scalar.analyse(A)
-        self.scalar.factor(A)
+
+    def factor(self) -> None:
+        self.scalar.factor(self.residual.matrix)
         repeats = 1 if self.scalar.depth > 1 else tuning.LONE_SWEEPS
         self.solve = Cycle([Unfused(self.scalar.solve, self.residual)] * repeats, self.residual).solve
 
@@ -49,6 +51,10 @@ class ContinuousCorrection:
         self.cycle = _ScalarCycle(space.matrix)
         self.halo = Halo(comm, ownership(comm, self.owned), space.ghosts)
         self.found = np.zeros(self.owned + len(space.ghosts))
+
+    def factor(self, rows: Rows) -> None:
+        """The space has a matrix of its own."""
+        self.cycle.factor()
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         space, found, owned = self.space, self.found, self.owned
@@ -73,11 +79,18 @@ class MeanCorrection:
     """Corrects by one constant in each cell, whose coefficients are `constant`. That system is a finite volume one."""
 
     def __init__(self, comm: MPI.Comm, rows: Rows, constant: Floats) -> None:
-        self.constant, weights = constant, np.outer(constant, constant).ravel()
-        own, other = (blocks.reshape(-1, len(weights)) @ weights for blocks in (rows.values, rows.ghost_values))
-        graph = Graph(*map(np.array, rows.graph))  # the rows may be views of a matrix that changes
-        self.matrix = create_matrix(comm, replace(rows, graph=graph, values=own, ghost_values=other))
-        self.cycle, self.found = _ScalarCycle(self.matrix), np.empty(graph.size)
+        self.constant = constant
+        self.means = replace(rows, values=np.ones(len(rows.values)), ghost_values=np.ones(len(rows.ghost_values)))
+        self.matrix = create_matrix(comm, replace(self.means, ghost_graph=Graph(*map(np.array, rows.ghost_graph))))
+        self.cycle, self.found = _ScalarCycle(self.matrix), np.empty(rows.graph.size)
+
+    def factor(self, rows: Rows) -> None:
+        """The matrix keeps its values in the arrays of `means`."""
+        weights = np.outer(self.constant, self.constant).ravel()
+        self.means.values[:] = rows.values.reshape(-1, len(weights)) @ weights
+        self.means.ghost_values[:] = rows.ghost_values.reshape(-1, len(weights)) @ weights
+        self.matrix.assemble()
+        self.cycle.factor()
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         self.cycle.solve(r.reshape(-1, len(self.constant)) @ self.constant, self.found, transpose)

@@ -22,6 +22,7 @@ class LevelMatrix:
     """A patch's rows with all their columns, for residuals and Galerkin products. Every method is collective."""
 
     blocks: BlockMatrix
+    source: Ints | None  # as a patch's, for `graph`
     scales: Floats  # what each own row is multiplied by in a Galerkin product
 
     def __init__(self, patch: BlockPatch) -> None:

@@ -1,5 +1,7 @@
 """Saddle points without nodal blocks, such as Taylor-Hood elements: a zero on the diagonal marks a constraint."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -17,6 +19,20 @@ from parsolve.pc.flowmg.systems.smoother import BlockSmoother
 def constraints_of(rows: Rows) -> Mask:
     """The rows with a zero on the diagonal."""
     return _diagonal(rows) == 0
+
+
+def without_penalties(rows: Rows) -> Rows:
+    """Scalar rows, without the negligible entries in those whose diagonal is negligible and yet not zero."""
+    sizes = RowSizes.of(replace(rows, values=rows.values[:, None, None], ghost_values=rows.ghost_values[:, None, None]))
+    diagonal, limits = abs(sizes.diagonal.ravel()), tuning.NEGLIGIBLE * sizes.others.ravel()
+    limits *= (diagonal > 0) & (diagonal <= limits)
+    if not limits.any():
+        return rows
+    own, other = (
+        values * (abs(values) > np.repeat(limits, np.diff(graph.indptr)))
+        for graph, values in ((rows.graph, rows.values), (rows.ghost_graph, rows.ghost_values))
+    )
+    return replace(rows, values=own, ghost_values=other)
 
 
 def _diagonal(rows: Rows) -> Floats:

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     direct: bool = False  # whether complete factors are the cheapest solver
 
 
-_CONSTRAINED = Layout(zero_diagonals=True, reason="some diagonal entries are zero")
+CONSTRAINED = Layout(zero_diagonals=True, reason="some diagonal entries are zero")
 
 
 def layout_of(A: PETSc.Mat) -> Layout:
@@ -39,17 +39,25 @@ def layout_of(A: PETSc.Mat) -> Layout:
     if total <= MAX_DENSE:
         return Layout()
     if block_size > 1 and A.getType() in ("seqbaij", "mpibaij"):
-        diagonal = A.getDiagonal()
-        zeros = comm.allreduce(np.count_nonzero(diagonal.array_r == 0))
-        diagonal.destroy()
-        return _CONSTRAINED if 0 < zeros <= tuning.MOST_CONSTRAINTS * total else declared
+        return CONSTRAINED if has_constraints(A) else declared
     rows = local_rows(A)
     layout = _surveyed(comm, rows, A.getOwnershipRange()[0], total, declared)
-    if layout.width == 1 and (reason := _favours_factors(comm, rows, layout)):
-        return Layout(reason=reason, direct=True)
+    if layout.width == 1:
+        reason = _favours_factors(comm, rows, layout)
+        return Layout(reason=reason, direct=True) if reason else layout
+    if has_constraints(A):
+        return CONSTRAINED
     if layout.width > tuning.PADDING and layout.numbering == "nodes":  # a block holds its diagonal at least
         return layout if _padding(comm, rows, layout.width) <= tuning.PADDING else Layout()
     return layout
+
+
+def has_constraints(A: PETSc.Mat) -> bool:
+    """Whether the whole diagonal has zeros, which a sample may miss, and not too many. Collective."""
+    diagonal = A.getDiagonal()
+    zeros = A.comm.tompi4py().allreduce(np.count_nonzero(diagonal.array_r == 0))
+    diagonal.destroy()
+    return bool(0 < zeros <= tuning.MOST_CONSTRAINTS * A.getSize()[0])
 
 
 def _favours_factors(comm: MPI.Comm, rows: Rows, layout: Layout) -> str | None:
@@ -68,11 +76,11 @@ def _favours_factors(comm: MPI.Comm, rows: Rows, layout: Layout) -> str | None:
 
 
 def _surveyed(comm: MPI.Comm, rows: Rows, first: int, total: int, declared: Layout) -> Layout:
-    counts = survey(rows, first, total, tuning.SURVEYED, tuning.WIDEST, tuning.MOST_FIELDS)
+    counts = survey(rows, first, total, tuning.SURVEYED, tuning.WIDEST, tuning.MOST_FIELDS, tuning.NEGLIGIBLE)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, counts)
     if 0 < counts[1, 1] <= tuning.MOST_CONSTRAINTS * counts[1, _SAMPLED]:
-        return _CONSTRAINED
+        return CONSTRAINED
     shares = counts / np.maximum(counts[:, :1], 1)
     shares[1] = 0
     if declared.width > 1:
@@ -85,7 +93,9 @@ def _surveyed(comm: MPI.Comm, rows: Rows, first: int, total: int, declared: Layo
     if fields := _fields(shares):
         return Layout(fields, "fields", reason=f"{fields} fields are numbered one after another")
     if comm.size > 1:
-        counts = survey(rows, 0, rows.graph.size, tuning.SURVEYED, tuning.MOST_FIELDS, tuning.MOST_FIELDS)
+        counts = survey(
+            rows, 0, rows.graph.size, tuning.SURVEYED, tuning.MOST_FIELDS, tuning.MOST_FIELDS, tuning.NEGLIGIBLE
+        )
         counts = comm.allreduce(counts)
         fields = _fields(counts / np.maximum(counts[:, :1], 1))
         if fields and not comm.allreduce(rows.graph.size % fields):

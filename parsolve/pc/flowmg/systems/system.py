@@ -15,7 +15,7 @@ from parsolve.pc.flowmg.systems.coupled import Coupled
 from parsolve.pc.flowmg.systems.fields import Fields
 from parsolve.pc.flowmg.systems.recipe import Recipe
 from parsolve.pc.flowmg.systems.renumber import Renumbering, by_constraints, by_nodes
-from parsolve.pc.flowmg.systems.saddle import Saddle, constraints_of
+from parsolve.pc.flowmg.systems.saddle import Saddle, constraints_of, without_penalties
 from parsolve.pc.flowmg.systems.structure import Layout, Sample
 from parsolve.pc.hints import Continuous, RowWeights, hints_of
 from parsolve.pc.parts.operator import Operator
@@ -88,7 +88,7 @@ class SystemOperator(Operator):
         width = self.layout.width
         if A.getType() in ("seqbaij", "mpibaij") and A.getBlockSize() == width:
             return stored_rows(A)
-        rows = local_rows(A)
+        rows = without_penalties(local_rows(A)) if self.layout.zero_diagonals else local_rows(A)
         if not self.recipe:
             if self.layout.zero_diagonals:
                 wanted = by_constraints(self.comm, rows, constraints_of(rows))

@@ -6,6 +6,7 @@ SURVEYED = 40  # rows that a rank looks at; enough to tell most from few, and fa
 WIDEST = 35  # the widest block that is looked for: a tetrahedron of degree 4
 MOST_FIELDS = 6  # that are looked for one after another: three velocities, a pressure and two more
 MOST, FEW = 0.75, 0.2  # shares of the samples; the rows of a boundary break any pattern in the rest
+NEGLIGIBLE = 1e-7  # of its row: a diagonal that only keeps a pressure regular. Less is lost in single precision.
 MOST_CONSTRAINTS = 0.6  # the share of zero diagonals above which rows are out of place, and no constraints
 MISPLACED = 100  # the gain in the product of a block's diagonal for which a node's equations change places
 ONE_WAY = 1e-4  # the say of a coupling that nothing returns in the choice of units; it may be mere rounding
