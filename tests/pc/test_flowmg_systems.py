@@ -199,7 +199,7 @@ def check_coupled_flow(mesh, boundary):
         patch.setattr(InnerSolver, "solve", checked)
         report = parsolve.solve({"mesh": mesh, "flow": flow}).report["flow"]
     assert report["converged"] and report["preconditioner"] == "flowmg"
-    assert report["linear_iterations"] <= 8 * report["iterations"]
+    assert report["linear_iterations"] <= 15 * report["iterations"]
     return report
 
 

@@ -30,7 +30,9 @@ class FlowForm(FieldForm):
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
         patch = matrix.patch
         compensation = np.zeros((patch.width, patch.width))
-        compensation[:-1, :-1], compensation[-1, -1] = tuning.VELOCITY_COMPENSATION, tuning.PRESSURE_COMPENSATION
+        compensation[-1, -1] = tuning.PRESSURE_COMPENSATION
+        if not self.fill:  # in a thin layer the velocities' would swamp the couplings along the wall
+            compensation[:-1, :-1] = tuning.VELOCITY_COMPENSATION
         return BlockSmoother(matrix, order_by_unknown(patch, scales, -1), self.fill, compensation)
 
     def guide(self, matrix: LevelMatrix, scales: Floats) -> Rows:

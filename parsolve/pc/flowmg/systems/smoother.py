@@ -62,7 +62,7 @@ def _pattern(patch: BlockPatch, order: Ints, fill: int) -> IncompleteLU:
     if fill > tuning.SAFE_FILL:
         with suppress(MemoryError):
             return IncompleteLU(patch, order, fill, int(tuning.MOST_SMOOTHER_FILL * len(patch.graph.indices)))
-        fill = 1
+        fill = tuning.SAFE_FILL
     return IncompleteLU(patch, order, fill)
 
 

@@ -93,10 +93,8 @@ def _surveyed(comm: MPI.Comm, rows: Rows, first: int, total: int, declared: Layo
     if fields := _fields(shares):
         return Layout(fields, "fields", reason=f"{fields} fields are numbered one after another")
     if comm.size > 1:
-        counts = survey(
-            rows, 0, rows.graph.size, tuning.SURVEYED, tuning.MOST_FIELDS, tuning.MOST_FIELDS, tuning.NEGLIGIBLE
-        )
-        counts = comm.allreduce(counts)
+        widest = tuning.MOST_FIELDS
+        counts = comm.allreduce(survey(rows, 0, rows.graph.size, tuning.SURVEYED, widest, widest, tuning.NEGLIGIBLE))
         fields = _fields(counts / np.maximum(counts[:, :1], 1))
         if fields and not comm.allreduce(rows.graph.size % fields):
             return Layout(fields, "fields on each rank", reason=f"each rank numbers {fields} fields one after another")
