@@ -38,6 +38,8 @@ class RowWeights(NamedTuple):
     """Marks a velocity-pressure system."""
 
     values: Floats  # what each row was multiplied by, [node, unknown]
+    pressure: int = -1  # its place among a node's unknowns
+    scalars: tuple[int, ...] = ()  # the places of those that are neither it nor a velocity, such as a temperature
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import parsolve
 from parsolve.flow.incompressible.inner import InnerSolver
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems.structure import layout_of
+from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
 SIZE = 3000
 # The most iterations on up to three ranks, and words of the description.
@@ -219,6 +220,21 @@ def test_a_pressure_with_a_tiny_penalty_is_a_constraint():
     matrix, b, _ = family("oseen_taylor_hood")
     penalty = sparse.diags(1e-12 * (matrix.diagonal() == 0))
     assert_solves((matrix + penalty).tocsr(), b, *EXPECTED["oseen_taylor_hood"])
+
+
+def test_the_coupled_cycle_takes_a_scalar_after_the_pressure():
+    flow, b, _ = family("oseen_equal_order")
+    nodes = len(b) // 3
+    buoyancy = sparse.kron(sparse.eye(nodes), [[0], [1e-6], [0]])
+    order = np.insert(np.arange(3 * nodes).reshape(-1, 3), 3, 3 * nodes + np.arange(nodes), axis=1).ravel()
+    matrix = sparse.bmat([[flow, buoyancy], [None, flow[::3, ::3]]], "csr")[order][:, order]
+    A, b = petsc_matrix(matrix, block_size=4, kind="baij"), np.append(b, 300 * b[::3])[order]
+    hints = Hints(extras={RowWeights: lambda: RowWeights(np.ones((nodes, 4)), pressure=2, scalars=(3,))})
+    attach_lazily(A, lambda: hints)
+    with gmres(A) as ksp:
+        x, view = solved(ksp, b)
+        assert ksp.its <= 40 and "velocity and pressure" in view
+    assert x == pytest.approx(spsolve(matrix.tocsc(), b), abs=1e-5 * abs(x).max())
 
 
 def test_a_modal_basis_is_corrected_by_its_first_function():

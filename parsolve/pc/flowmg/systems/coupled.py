@@ -15,6 +15,8 @@ from parsolve.pc.flowmg.systems.level import BlockLevel
 from parsolve.pc.flowmg.systems.matrix import LevelMatrix, own_couplings, typical
 from parsolve.pc.flowmg.systems.recipe import Recipe
 from parsolve.pc.flowmg.systems.smoother import BlockSmoother, order_by_unknown
+from parsolve.pc.flowmg.systems.structure import Sample
+from parsolve.pc.hints import RowWeights
 
 
 class FlowForm(FieldForm):
@@ -23,53 +25,58 @@ class FlowForm(FieldForm):
 
     smooths_first = True
 
-    def __init__(self, fill: int) -> None:
-        super().__init__()
-        self.fill = fill
+    def __init__(self, pressure: int, fill: int, compensation: Floats, units: Floats | None) -> None:
+        super().__init__(units)
+        self.pressure, self.fill, self.compensation = pressure, fill, compensation
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
-        patch = matrix.patch
-        compensation = np.zeros((patch.width, patch.width))
-        compensation[-1, -1] = tuning.PRESSURE_COMPENSATION
-        if not self.fill:  # in a thin layer the velocities' would swamp the couplings along the wall
-            compensation[:-1, :-1] = tuning.VELOCITY_COMPENSATION
-        return BlockSmoother(matrix, order_by_unknown(patch, scales, -1), self.fill, compensation)
+        order = order_by_unknown(matrix.patch, scales, self.pressure)
+        return BlockSmoother(matrix, order, self.fill, self.compensation)
 
     def guide(self, matrix: LevelMatrix, scales: Floats) -> Rows:
-        return own_couplings(matrix.patch.rows, -1, scales)
+        return own_couplings(matrix.patch.rows, self.pressure, scales)
 
 
 class Coupled(Recipe):
-    """A V-cycle on nodes that hold a velocity and then a stabilised pressure.
+    """A V-cycle on nodes that hold a velocity, a stabilised pressure, and any scalars that the flow carries.
 
     `weights` gives what each row was multiplied by, since Galerkin products must sum the equations as they were.
     """
 
     title = "velocity and pressure coupled on every level"
 
-    def __init__(self, comm: MPI.Comm, weights: Callable[[], Floats]) -> None:
+    def __init__(self, comm: MPI.Comm, weights: Callable[[], RowWeights]) -> None:
         super().__init__(comm)
         self.weights, self.cycles = weights, 0  # since the last set-up
 
     def factor(self, rows: Rows) -> None:
-        scales = 1 / self.weights()
+        weights = self.weights()
+        scales = 1 / weights.values
         scales /= typical(self.comm, scales)
-        self.level = self.level or BlockLevel(self.comm, rows, FlowForm(self._fill(rows, scales)))
+        self.level = self.level or BlockLevel(self.comm, rows, self._form(rows, scales, weights))
         self.level.form.trusted, self.cycles = self.cycles <= tuning.TRUSTED_CYCLES, 0
         self.level.smooth(rows, scales)
         self.level.coarsen()
 
+    def _form(self, rows: Rows, scales: Floats, weights: RowWeights) -> FlowForm:
+        width, pressure, scalars = scales.shape[1], weights.pressure, list(weights.scalars)
+        velocities = np.delete(np.arange(width), [pressure, *scalars])
+        compensation, fill = np.zeros((width, width)), 0
+        compensation[pressure, pressure] = tuning.PRESSURE_COMPENSATION
+        if (share := self._layered_share(rows, scales, pressure)) > tuning.LAYER_SHARE:
+            fill = tuning.LAYER_FILLS.get(len(velocities), 1)
+            self.notes = [f"the factors keep fill, since {share:.0%} of the nodes lie on linelets of a thin layer"]
+        else:  # in a thin layer these would swamp the couplings along the wall
+            compensation[np.ix_(velocities, velocities)] = tuning.VELOCITY_COMPENSATION
+            compensation[scalars, scalars] = tuning.VELOCITY_COMPENSATION
+        return FlowForm(pressure, fill, compensation, Sample.of(self.comm, rows).units() if scalars else None)
+
+    def _layered_share(self, rows: Rows, scales: Floats, pressure: int) -> float:
+        network = couplings(rows.graph, own_couplings(rows, pressure, scales).values)
+        linelets = algebraic_linelets(network, aspect=tuning.LAYER_ASPECT)
+        layered, nodes = self.comm.allreduce(np.array([len(linelets.order), len(scales)]))
+        return float(layered / nodes)
+
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
         self.cycles += 1
         super().solve(r, z, transpose)
-
-    def _fill(self, rows: Rows, scales: Floats) -> int:
-        network = couplings(rows.graph, own_couplings(rows, -1, scales).values)
-        linelets = algebraic_linelets(network, aspect=tuning.LAYER_ASPECT)
-        layered, nodes = self.comm.allreduce(np.array([len(linelets.order), len(scales)]))
-        if layered <= tuning.LAYER_SHARE * nodes:
-            return 0
-        self.notes = [
-            f"the factors keep fill, since {layered / nodes:.0%} of the nodes lie on linelets of a thin layer"
-        ]
-        return tuning.LAYER_FILLS.get(scales.shape[1] - 1, 1)

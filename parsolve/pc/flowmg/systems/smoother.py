@@ -10,11 +10,11 @@ from parsolve.core.errors import BreakdownError
 from parsolve.ordering._fill import least_fill_order
 from parsolve.ordering.couplings import couplings
 from parsolve.ordering.downwind import trace_flow
+from parsolve.pc.flowmg.scaling import scattered
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems._patterns import relative_sizes, weighted_traces
 from parsolve.pc.flowmg.systems.matrix import LevelMatrix
 from parsolve.pc.flowmg.systems.probe import decay
-from parsolve.pc.flowmg.systems.structure import scattered
 from parsolve.pc.parts.cycle import Step, Unfused
 from parsolve.pc.parts.ilu import BlockPatch, IncompleteLU
 
@@ -36,7 +36,7 @@ def order_by_wind(patch: BlockPatch, scales: Floats) -> Ints:
     arrays = patch.graph, patch.source, patch.rows.values, patch.others
     network = couplings(patch.graph, weighted_traces(*arrays, patch.extended(scales)))
     indptr, indices = network.graph
-    entries = scattered(len(indices), tuning.SURVEYED_ENTRIES)
+    entries = scattered(min(len(indices), tuning.SURVEYED_ENTRIES), len(indices))
     inflow = np.maximum(network.mirror[entries] - network.values[entries], 0)
     forwards = inflow @ (indices[entries] < np.searchsorted(indptr, entries, "right") - 1)
     if min(forwards, inflow.sum() - forwards) < tuning.AGAINST * inflow.sum():

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats, Graph, Ints, Longs, ranges
 from parsolve.core.petsc import Rows, local_rows
+from parsolve.pc.flowmg.scaling import scattered
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems._patterns import survey
 from parsolve.pc.hints import Continuous, RowWeights, hints_of
@@ -108,19 +109,20 @@ def _fields(shares: Floats) -> int:
 
 def _padding(comm: MPI.Comm, rows: Rows, width: int) -> float:
     """About how many times its entries a scalar matrix takes in whole blocks. Collective."""
-    nodes = scattered(rows.graph.size // width)
+    nodes = _sampled(rows.graph.size // width)
     starts = rows.graph.indptr[nodes * width]
     lengths = rows.graph.indptr[(nodes + 1) * width] - starts
     blocks = np.unique(
-        np.repeat(nodes, lengths) * rows.graph.size + rows.graph.indices[ranges(starts, lengths)] // width
+        np.repeat(nodes.astype(np.int64), lengths) * rows.graph.size
+        + rows.graph.indices[ranges(starts, lengths)] // width
     )
     blocks, entries = comm.allreduce(np.array([len(blocks), lengths.sum()]))
     return blocks * width**2 / max(entries, 1)
 
 
-def scattered(size: int, count: int = tuning.SURVEYED) -> Longs:
-    """About `count` numbers below `size`, which fall in step with no grid."""
-    return np.unique(np.arange(min(size, count)) * 2654435761 % max(size, 1))
+def _sampled(size: int) -> Ints:
+    """Scattered numbers below `size`."""
+    return np.unique(scattered(min(size, tuning.SURVEYED), size))
 
 
 def _entries_in(graph: Graph, rows: Longs) -> tuple[Longs, Longs]:
@@ -143,7 +145,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, comm: MPI.Comm, rows: Rows) -> "Sample":
-        nodes, width = scattered(rows.graph.size), rows.values.shape[1]
+        nodes, width = _sampled(rows.graph.size), rows.values.shape[1]
         own, sums, sizes = parts = np.zeros((3, len(nodes), width, width))
         for graph, values in ((rows.graph, rows.values), (rows.ghost_graph, rows.ghost_values)):
             if not len(values):
@@ -201,7 +203,7 @@ class Sample(NamedTuple):
 
 def most_diffusive(comm: MPI.Comm, rows: Rows, scales: Floats) -> int:
     """The unknown whose couplings with itself are nearest to a Laplacian, as a stabilised pressure's. Collective."""
-    graph, nodes = rows.graph, scattered(rows.graph.size)
+    graph, nodes = rows.graph, _sampled(rows.graph.size)
     entries, place = _entries_in(graph, nodes)
     row, column = nodes[place], graph.indices[entries]
     # The sampled rows' couplings are paired with those in their neighbours' rows that lead back.

@@ -102,7 +102,7 @@ class SystemOperator(Operator):
             return Saddle(self.comm)
         hints = hints_of(A)
         if hints.has(RowWeights):
-            return Coupled(self.comm, lambda: hints_of(A).make(RowWeights).values)
+            return Coupled(self.comm, lambda: hints_of(A).make(RowWeights))
         if hints.has(Continuous):
             return Cells(self.comm, np.ones(self.layout.width), lambda: hints_of(A).make(Continuous))
         sample = Sample.of(self.comm, rows)
