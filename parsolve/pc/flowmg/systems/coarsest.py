@@ -97,7 +97,10 @@ def _dissected(graph: Graph) -> Ints:
 def _loose_unknowns(rows: Rows, fields: Ints) -> Ints:
     """One unknown of each field on each connected piece where a constant in that field pushes on nothing."""
     A, constants, nodes = _matrix(rows), np.eye(fields.max(initial=0) + 1)[fields], rows.graph.size
-    pushed = abs(A @ constants) > tuning.FLOATING * (abs(A) @ constants)
+    sizes = abs(A) @ constants
+    usual = constants @ (constants.T @ sizes / constants.sum(axis=0).clip(1)[:, None])  # in the rows of the same field
+    # A row inside one aggregate has a single entry, which is all rounding.
+    pushed = abs(A @ constants) > tuning.FLOATING * np.maximum(sizes, tuning.LEAST_PUSH * usual)
     links = csr_matrix((np.ones(len(rows.values)), *rows.graph[::-1]), (nodes, nodes))
     piece = connected_components(links, directed=False)[1].repeat(rows.values.shape[1])
     anchors = np.array([np.bincount(piece, column) for column in pushed.T])

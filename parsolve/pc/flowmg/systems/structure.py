@@ -112,10 +112,8 @@ def _padding(comm: MPI.Comm, rows: Rows, width: int) -> float:
     nodes = _sampled(rows.graph.size // width)
     starts = rows.graph.indptr[nodes * width]
     lengths = rows.graph.indptr[(nodes + 1) * width] - starts
-    blocks = np.unique(
-        np.repeat(nodes.astype(np.int64), lengths) * rows.graph.size
-        + rows.graph.indices[ranges(starts, lengths)] // width
-    )
+    columns = rows.graph.indices[ranges(starts, lengths)] // width
+    blocks = np.unique(np.repeat(nodes.astype(np.int64), lengths) * rows.graph.size + columns)
     blocks, entries = comm.allreduce(np.array([len(blocks), lengths.sum()]))
     return blocks * width**2 / max(entries, 1)
 

@@ -55,6 +55,7 @@ UPWIND = 0.3  # a Galerkin matrix has only the stabilisation of the finest cells
 LEAST_PENALTY = 0.01  # of a typical diagonal: what a value row weighs on coarse levels if no other row refers to it
 COARSE_ALONE = 0.5  # as ALONE, and lower since further levels cost little
 COARSEST_ERROR = 0.05  # of a known solution; factors that miss it by more need pivoting
+LEAST_PUSH = 0.01  # of the usual entries, which a row counts as having when FLOATING is applied
 FLOATING = 1e-4  # a constant field pushes on each row by less than this share of its entries; above single's rounding
 
 # The trial of a whole cycle
