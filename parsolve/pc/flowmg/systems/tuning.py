@@ -6,6 +6,7 @@ SURVEYED = 40  # rows that a rank looks at; enough to tell most from few, and fa
 WIDEST = 35  # the widest block that is looked for: a tetrahedron of degree 4
 MOST_FIELDS = 6  # that are looked for one after another: three velocities, a pressure and two more
 MOST, FEW = 0.75, 0.2  # shares of the samples; the rows of a boundary break any pattern in the rest
+NEGLIGIBLE = 1e-7  # of its row: a diagonal that only keeps a pressure regular. Less is lost in single precision.
 MOST_CONSTRAINTS = 0.6  # the share of zero diagonals above which rows are out of place, and no constraints
 MISPLACED = 100  # the gain in the product of a block's diagonal for which a node's equations change places
 ONE_WAY = 1e-4  # the say of a coupling that nothing returns in the choice of units; it may be mere rounding
@@ -17,10 +18,16 @@ SCATTERED = 0.2  # the share of entries in other ranks' columns above which a sa
 
 # Smoothing
 
-# The level of fill, for rows of up to so many blocks. The factors then have at most about twice the matrix's entries.
-FILLS = (4.2, 2), (9.5, 1)
+# The level of fill, for rows of up to so many blocks. Sweeps over short rows wait for each result in turn, so fill
+# costs them little. Above the safe level it is kept only up to a multiple of the matrix's entries.
+FILLS = (4.2, 2), (5.2, 3), (9.5, 1)
+SAFE_FILL, MOST_SMOOTHER_FILL = 2, 3.0
 WIDEST_FILLED = 10  # wider blocks get no fill, whose cost grows with the cube of the width
 SYSTEM_READY = 0.15  # of its inflow that a node may lack in the order; elements couple a little against the wind too
+AGAINST = 0.05  # a numbering with less of the flow against it, or with it, serves as the order and is faster to sweep
+SURVEYED_ENTRIES = 2000  # from which that share is judged
+ONE_WAY_SHARE = 0.9  # of the couplings between cells, from which diffusion plays little part in their order
+EXACT_READY = 1e-3  # as SYSTEM_READY for such cells, where an exact order makes the factors exact
 PROBE_SWEEPS = 4  # the fewest after which an unstable mode stands out
 MOST_RANK_SWEEPS = 4  # a sweep carries an error across one rank, so each further rank adds one, up to this many
 GONE = 1e-3  # of the probe's error; nothing more is learnt below it
@@ -46,6 +53,9 @@ LONG_ROWS = 20  # blocks in a coarse row; 2D has about 14, and 3D over 30
 COARSE_SWEEPS = 2  # where fields share the nodes; their coarse factors are weak, and cheap
 UPWIND = 0.3  # a Galerkin matrix has only the stabilisation of the finest cells, so it gets this share of upwinding
 LEAST_PENALTY = 0.01  # of a typical diagonal: what a value row weighs on coarse levels if no other row refers to it
+COARSE_ALONE = 0.5  # as ALONE, and lower since further levels cost little
+COARSEST_ERROR = 0.05  # of a known solution; factors that miss it by more need pivoting
+LEAST_PUSH = 0.01  # of the usual entries, which a row counts as having when FLOATING is applied
 FLOATING = 1e-4  # a constant field pushes on each row by less than this share of its entries; above single's rounding
 
 # The trial of a whole cycle
@@ -70,7 +80,7 @@ LONE_SWEEPS = 3  # of a coarse solver that only smooths; they cost far less than
 VELOCITY_COMPENSATION, PRESSURE_COMPENSATION = 0.5, 1.0  # without them the factors are unstable on stretched cells
 # Linelets of this aspect mark a real boundary layer, if they hold this share of the nodes. The factors then keep the
 # fill between neighbouring lines, by this many levels in 2D and 3D; without it the cycle stalls.
-LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 2, 3: 1}
+LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 3, 3: 1}
 TRUSTED_CYCLES = 12  # factors that served for no more were sound, and the next need no probe, which costs 3 cycles
 
 # Saddle points
