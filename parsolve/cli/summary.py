@@ -13,6 +13,7 @@ from parsolve.output.files import write_report
 
 Rows = Iterator[tuple[str, str]]
 MAX_LISTED = 12  # probes or boundaries; the report has them all
+CLOSED = 1e-9  # of the largest flow rate: one below this is rounding, and is not listed
 STOPPED = 143  # as a shell reports SIGTERM
 
 
@@ -58,6 +59,10 @@ def _summary(report: Mapping[str, Any]) -> Rows:
         for name, force in list(flow["forces"].items())[:MAX_LISTED]:
             drag, lift = flow["coefficients"][name].values()
             yield f"force on {plain_text(name)}", f"{format_point(force)}; drag coefficient {drag:.5g}, lift {lift:.5g}"
+        largest = max(map(abs, flow["rates"].values()), default=0.0)
+        crossed = [(name, rate) for name, rate in flow["rates"].items() if abs(rate) > CLOSED * largest]
+        for name, rate in crossed[:MAX_LISTED] if crossed and len(flow["rates"]) > len(flow["forces"]) else ():
+            yield f"flow {'out' if rate > 0 else 'in'} at {plain_text(name)}", f"{abs(rate):.6g}"
         for name, norms in flow.get("error", {}).items():
             yield f"error of {name}", ", ".join(f"{norm} {value:.3e}" for norm, value in norms.items())
         for number, probe in enumerate(flow["probes"][:MAX_LISTED], start=1):

@@ -110,7 +110,7 @@ class Inputs:
         mesh.fields, mesh.cell_fields = {}, {}
         for scalar, section in case.scalars.items():
             mesh.cell_fields |= self._holders(section, key_of(scalar), stored)
-        mesh.regions = {}
+        mesh.regions = mesh.regions if case.flow and case.flow.regions else {}
         self.donors: dict[str, Donor] = {}  # on rank 0
         self.waiting: list[tuple[str, int, str, str, str, bool, int]] = []
         for name, number, key, reference in _references(case):

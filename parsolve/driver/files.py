@@ -29,7 +29,7 @@ def name_files(case: Case, report: str | None = None) -> Case:
         series = f"{stem}_series.xdmf" if suffix.lower() == ".xdmf" else f"{stem}.pvd"
     checkpoint = output.checkpoint if _resumable(case) else ""
     checkpoint = _default_checkpoint(case) if checkpoint is None else checkpoint
-    solid = case.flow and any(entry.type in ("wall", "slip") for entry in case.flow.boundary.values())
+    solid = case.flow and (case.flow.regions or any(e.type in ("wall", "slip") for e in case.flow.boundary.values()))
     if (surface := output.surface or output.surface_plot) and not solid:
         raise InputError(f"{origin}{surface} would show a flow's wall and slip boundaries, and the case has none")
     check_outputs([], picture=output.surface_plot)

@@ -16,7 +16,7 @@ from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.convergence import Convergence, goal_of, have_settled
 from parsolve.flow.measures import Measures
 from parsolve.flow.model import NOT_FINITE, DivergenceError, create_model
-from parsolve.flow.potential import PotentialFlow, pressure
+from parsolve.flow.potential import PotentialFlow
 from parsolve.mesh.sets import FacetSets
 
 MAX_SPEED = 1e50  # above it the fluxes of momentum and energy may not be finite
@@ -39,6 +39,8 @@ def _surface(measures: Measures, fields: dict[str, Floats], excess: Floats, shea
     if shear is not None:
         columns["cf"] = shear @ measures.heading / scale
         columns |= {f"cf_{axis}": values / scale for axis, values in zip("xyz", shear.T, strict=False)}
+        columns["shear"] = np.linalg.norm(shear, axis=1)
+        columns |= {f"shear_{axis}": values for axis, values in zip("xyz", shear.T, strict=False)}
     axis = 0 if np.array_equal(measures.heading, boundaries.stream) else int(abs(measures.heading).argmax())
     return Surface(boundaries.solids(), columns, axis)
 
@@ -169,6 +171,8 @@ class FlowRun:
 
     def report(self, probes: Probes) -> dict[str, Any]:
         work = self.model.work
+        for text in self.model.warnings() if self.failure is None else ():
+            self.progress.warn(text)
         return {
             "model": self.boundaries.section.model,
             "converged": self.failure is None,
@@ -180,6 +184,7 @@ class FlowRun:
             "history": self.history,
             "preconditioner": work.preconditioner,
             **self.measures.report(self.fields(), self.model.forces(), probes, self.time),
+            **self.model.rates(),
             "seconds": work.seconds,
             **({"failure": self.failure} if self.failure else {}),
         }
@@ -199,7 +204,7 @@ class PotentialRun:
         self._wind, self._report = self.flow.solve(self.progress)
 
     def fields(self) -> dict[str, Floats]:
-        return {"velocity": self._wind.nodal, "pressure": pressure(self._wind.nodal.T)}
+        return {"velocity": self._wind.nodal, "pressure": self.flow.pressure(self._wind.nodal.T)}
 
     def wind(self) -> Wind:
         return self._wind

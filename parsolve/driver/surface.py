@@ -28,9 +28,10 @@ def write_surfaces(problem: Problem, title: str) -> None:
     if picture := output.surface_plot:
         problem.progress.phase(f"drawing {picture}")
         assert problem.case.flow
-        entries = problem.case.flow.boundary  # beside a wall, a slip boundary is mostly a plane of symmetry
+        # Beside a wall, a slip boundary is mostly a plane of symmetry.
+        slips = [name for name, entry in problem.case.flow.boundary.items() if entry.type == "slip"]
         shown = {name: patch for name, patch in patches.items() if len(patch.points)} or patches
-        shown = {name: patch for name, patch in shown.items() if entries[name].type == "wall"} or shown
+        shown = {name: patch for name, patch in shown.items() if name not in slips} or shown
         on_root(problem.comm, lambda: draw_surface(Path(picture), shown, history, axis=axis, title=title))
 
 

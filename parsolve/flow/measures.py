@@ -13,7 +13,7 @@ from parsolve.fem.coefficients import FormulaWind
 from parsolve.fem.fields import NodalField
 from parsolve.fem.probes import Probes
 from parsolve.fem.samples import own_samples
-from parsolve.flow.boundaries import ALIGNED, FlowBoundaries
+from parsolve.flow.boundaries import ALIGNED, OPEN, FlowBoundaries
 
 
 class Measures:
@@ -30,7 +30,7 @@ class Measures:
         for key, value in scales.items():
             if not 1e-100 < value < 1e100:
                 raise InputError(f"{scope.origin}flow.reference.{key} is {value:g}; give a number above 0")
-        self.area, self.dynamic_pressure = scales["area"], scales["speed"] ** 2 / 2
+        self.area, self.dynamic_pressure = scales["area"], boundaries.density * scales["speed"] ** 2 / 2
         self._exact(0.0)
         self.heading = boundaries.heading()
 
@@ -65,7 +65,8 @@ class Measures:
             "forces": {name: np.asarray(force).tolist() for name, force in forces.items()},
             "coefficients": {name: self.coefficients(force) for name, force in forces.items()},
             "probes": [
-                {"density": 1.0} | dict(zip(sampled, row, strict=True)) for row in zip(*sampled.values(), strict=True)
+                {"density": self.boundaries.density} | dict(zip(sampled, row, strict=True))
+                for row in zip(*sampled.values(), strict=True)
             ],
             **({"error": errors} if errors else {}),
         }
@@ -73,7 +74,7 @@ class Measures:
     def _error(self, name: str, values: Floats, exact: list[Expression]) -> dict[str, float]:
         """An enclosed incompressible flow's pressure is compared without its mean."""
         mesh, boundaries = self.mesh, self.boundaries
-        is_open = any(entry.type in ("outlet", "farfield") for entry in boundaries.entries.values())
+        is_open = any(entry.type in OPEN for entry in boundaries.entries.values())
         if name == "pressure" and boundaries.section.model == "incompressible" and not is_open:
             sums = np.zeros(2)
             with agreed(mesh.comm):
@@ -81,6 +82,9 @@ class Measures:
                     sums += ((s.interpolate(values) - exact[0](s.x)) * s.measure).sum(), s.measure.sum()
             values = values - np.divide(*mesh.comm.allreduce(sums))
         columns = values.reshape(len(values), len(exact)).T
-        parts = [NodalField(mesh, column.copy()).errors(part) for column, part in zip(columns, exact, strict=True)]
+        parts = []
+        for column, part in zip(columns.copy(), exact, strict=True):
+            column[boundaries.solid] = part(mesh.points[boundaries.solid].T)  # so only the fluid counts
+            parts.append(NodalField(mesh, column).errors(part))
         norms = {norm: float(np.linalg.norm([part[norm] for part in parts])) for norm in ("l2", "h1")}
         return norms | {"max": max(part["max"] for part in parts)}

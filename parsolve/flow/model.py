@@ -73,6 +73,12 @@ class FlowModel(Protocol):
     def forces(self) -> dict[str, Floats]:
         """The force of the fluid on each wall and slip entry, less that of the free stream's pressure."""
 
+    def rates(self) -> dict[str, dict[str, float]]:
+        """By the report's key, and by entry: the volume that leaves in unit time, and for a gas the mass too."""
+
+    def warnings(self) -> list[str]:
+        """About what the present state shows of the case."""
+
     def surface(self) -> tuple[Floats, Floats | None]:
         """At the owned nodes: the pressure less the free stream's, and the walls' shear stress as a vector."""
 

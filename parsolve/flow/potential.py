@@ -21,6 +21,7 @@ from parsolve.fem.sparsity import nodal_rows
 from parsolve.flow.boundaries import NO_EXIT, FlowBoundaries
 from parsolve.flow.kutta import TrailingEdge, trailing_edges
 from parsolve.flow.model import PREFIX
+from parsolve.flow.rates import Meter
 from parsolve.linear.solution import Solution
 from parsolve.linear.solver import LinearSolver
 from parsolve.mesh.mesh import Block, Mesh
@@ -56,7 +57,7 @@ class PotentialFlow:
     def __init__(self, boundaries: FlowBoundaries) -> None:
         self.boundaries, self.mesh, self.entries = boundaries, boundaries.mesh, boundaries.entries
         self.stream, self.holder, self.unlisted = boundaries.stream, boundaries.holder, boundaries.unlisted
-        self.inflows = boundaries.velocities()  # the entries that set the normal velocity
+        self.inflows = boundaries.facet_velocities()  # the entries that set the normal velocity
         self.walls, self.exits = boundaries.of_type("wall", "slip") | self.unlisted, boundaries.exits()
         self.fixed = np.zeros(len(self.mesh.points), bool)
         for _, nodes in self.mesh.facet_nodes(self.exits):
@@ -76,7 +77,7 @@ class PotentialFlow:
                 load, carried = self._inflow()
             system = NodalSystem(mesh, rows, self.fixed[: mesh.owned])
             heading = self.stream if self.has_farfield else comm.allreduce(carried)
-            edges = trailing_edges(mesh, self.walls, heading) if mesh.dimension == 2 else []
+            edges = trailing_edges(mesh, self.walls, heading) if mesh.dimension == 2 and not mesh.axisymmetric else []
             offsets = mesh.points - np.mean(mesh.bounds(), axis=0)  # a large constant would swamp the tolerance
             problems = [(load, self.has_farfield * offsets @ self.stream), *map(self._unit_vortex, edges)]
         # The Kutta condition takes differences across the smallest cells, and the far field dominates the residual.
@@ -103,9 +104,9 @@ class PotentialFlow:
     def _inflow(self) -> tuple[Floats, Floats]:
         """The load of the prescribed normal velocities, and the integral of those velocities."""
         load, carried = np.zeros(len(self.mesh.points)), np.zeros(self.mesh.dimension)
-        for number, wind in self.inflows.items():
+        for number, inflow in self.inflows.items():
             for samples in facet_samples(self.mesh, (self.holder == number) & ~self.exits):
-                velocity = wind.at(samples)
+                velocity = inflow(samples)
                 samples.add_load((velocity * samples.normals).sum(axis=0), load)
                 carried += (velocity * samples.measure)[:, samples.cells[:, 0] < self.mesh.owned].sum(axis=(1, 2))
         return load, carried
@@ -118,10 +119,7 @@ class PotentialFlow:
             facets.add_load((edge.vortex(facets.x) * facets.normals).sum(axis=0), load)
         for kind, cells in mesh.blocks:
             for samples in cell_samples(mesh, Block(kind, cells[_jumps(turns[cells]).any(axis=1)])):
-                flux = samples.gradient(_jumps(turns[samples.cells]) * 1.0) * samples.measure
-                for node, unit in enumerate(np.eye(kind.size)):
-                    slope = samples.gradient(np.broadcast_to(unit, samples.cells.shape))
-                    np.subtract.at(load, samples.cells[:, node], (flux * slope).sum(axis=(0, 2)))
+                _add_divergence(samples, -samples.gradient(_jumps(turns[samples.cells]) * 1.0), load)
         return load, turns
 
     def _kutta(self, edges: list[TrailingEdge], fields: list[Floats]) -> list[float]:
@@ -151,14 +149,38 @@ class PotentialFlow:
         nodes = np.flatnonzero(normals.any(axis=1))
         normals = normals[nodes] / np.linalg.norm(normals[nodes], axis=1, keepdims=True)
         velocity[nodes] -= normals * (velocity[nodes] * normals).sum(axis=1, keepdims=True)
+        if mesh.axisymmetric:
+            velocity[mesh.points[: mesh.owned, 1] == 0, 1] = 0
         return velocity
+
+    def pressure(self, velocity: Floats) -> Floats:
+        """By Bernoulli, for zero pressure at speed 1. The axis comes first."""
+        return self.boundaries.density * (1 - (velocity**2).sum(axis=0)) / 2
+
+    def _rates(self, wind: PotentialWind) -> dict[str, float]:
+        """What the entries give, and at the exits what is left of each node's balance, so that they add up to 0."""
+        mesh, meter = self.mesh, Meter(self.boundaries)
+        shares, left = meter.shares, np.zeros(len(mesh.points))
+        outflows, areas = np.zeros((2, len(shares.nodes)))
+        for number, inflow in self.inflows.items():
+            for samples in facet_samples(mesh, (self.holder == number) & ~self.exits):
+                shares.add_load(samples, (inflow(samples) * samples.normals).sum(axis=0), outflows)
+        for samples in facet_samples(mesh, self.exits):
+            shares.add_load(samples, 1.0, areas)
+        for kind, cells in mesh.blocks:
+            for samples in cell_samples(mesh, Block(kind, cells[self.fixed[cells].any(axis=1)])):
+                _add_divergence(samples, wind.at(samples), left)
+        left = left[: mesh.owned] - shares.by_node(outflows)
+        return meter.rates(outflows + areas * (left / np.maximum(shares.by_node(areas), 1e-300))[shares.nodes])
 
     def _report(self, wind: PotentialWind, solutions: list[Solution], seconds: dict[str, float]) -> dict[str, Any]:
         totals = np.zeros((len(self.entries), self.mesh.dimension))
         for samples in facet_samples(self.mesh, self.boundaries.of_type("wall", "slip") & self.mesh.own_facets()):
             velocity = wind.at(samples)
             velocity -= samples.normals * (velocity * samples.normals).sum(axis=0)
-            np.add.at(totals, self.holder[samples.facets], (pressure(velocity) * samples.areas).sum(axis=2).T)
+            np.add.at(totals, self.holder[samples.facets], (self.pressure(velocity) * samples.areas).sum(axis=2).T)
+        if self.mesh.axisymmetric:
+            totals[:, 1] = 0  # radial forces cancel over the turn
         totals, solids = self.mesh.comm.allreduce(totals), self.boundaries.solids()
         forces = {name: total for name, total in zip(self.entries, totals.tolist(), strict=True) if name in solids}
         linear = Solution([attempt for solution in solutions for attempt in solution.attempts]).report()
@@ -172,11 +194,15 @@ class PotentialFlow:
             "error_estimate": max(solution.report()["error_estimate"] for solution in solutions),
             "preconditioner": linear["preconditioner"],
             "forces": forces,
+            "rates": self._rates(wind),
             "seconds": seconds | linear["seconds"],
             **({"failure": failures[0]} if failures else {}),
         }
 
 
-def pressure(velocity: Floats) -> Floats:
-    """By Bernoulli, for density 1 and zero pressure at speed 1. The axis comes first."""
-    return (1 - (velocity**2).sum(axis=0)) / 2
+def _add_divergence(samples: Samples, velocity: Floats, nodal: Floats) -> None:
+    """Add to each node the integral of the velocity times its basis function's gradient: what leaves there."""
+    flux = velocity * samples.measure
+    for node, unit in enumerate(np.eye(samples.cells.shape[1])):
+        slope = samples.gradient(np.broadcast_to(unit, samples.cells.shape))
+        np.add.at(nodal, samples.cells[:, node], (flux * slope).sum(axis=(0, 2)))

@@ -11,6 +11,7 @@ _KEYS = {
     "viscosity": ("incompressible",),
     "force": ("incompressible",),
     "scheme": ("incompressible",),
+    "regions": ("incompressible",),
     "mach": ("euler",),
     "initial": ("incompressible", "euler"),
     "exact": ("incompressible", "euler"),
@@ -18,17 +19,42 @@ _KEYS = {
     "force_tolerance": ("incompressible", "euler"),
     "max_iterations": ("incompressible", "euler"),
 }
+# A boundary's keys, with the types that take each, by model.
+_BOUNDARY_KEYS = {
+    "pressure": {"incompressible": ("pressure", "inlet", "outlet"), "euler": ("outlet",)},
+    "flow_rate": {"incompressible": ("inlet",), "potential": ("inlet",)},
+    "total_pressure": {"euler": ("inlet",)},
+    "total_temperature": {"euler": ("inlet",)},
+}
 _REQUIRED = {"incompressible": "viscosity", "euler": "mach"}
 
 
 class FlowBoundary(Section, frozen=True, kw_only=True):
-    type: Literal["wall", "slip", "inlet", "outlet", "farfield"]
+    type: Literal["wall", "slip", "inlet", "outlet", "pressure", "farfield"]
     where: str | None = None
     velocity: Vector | None = None
+    pressure: Value | None = None
+    flow_rate: Value | None = None  # the volume that enters in unit time
+    total_pressure: Value | None = None
+    total_temperature: Value | None = None
 
     def __post_init__(self) -> None:
         if self.velocity is not None and self.type not in ("wall", "inlet"):
             raise ValueError(f"only a wall or an inlet takes a velocity, not type = '{self.type}'")
+        if self.pressure is not None and (self.velocity is not None or self.flow_rate is not None):
+            raise ValueError("give either a pressure, or a velocity or flow_rate; the flow decides the other")
+
+    def require_model(self, model: str, name: str) -> None:
+        """Refuse what that model cannot honour. `name` is the entry's."""
+        if self.type == "pressure" and model != "incompressible":
+            advice = "; use type = 'outlet', with a pressure" * (model == "euler")
+            raise ValueError(f"boundary.{name}: type = 'pressure' needs model = 'incompressible'{advice}")
+        for key, types in _BOUNDARY_KEYS.items():
+            if getattr(self, key) is None or self.type in types.get(model, ()):
+                continue
+            if model not in types:
+                raise ValueError(f"boundary.{name}.{key} belongs to model = '{next(iter(types))}', not '{model}'")
+            raise ValueError(f"boundary.{name}.{key} belongs to type = '{types[model][0]}', not '{self.type}'")
 
 
 class FlowState(Section, frozen=True, kw_only=True):
@@ -47,7 +73,9 @@ class Reference(Section, frozen=True, kw_only=True):
 class Flow(Section, frozen=True, kw_only=True):
     model: Literal["potential", "incompressible", "euler"]
     angle: Value = 0.0
+    density: Value = 1.0
     viscosity: Value | None = None
+    regions: Annotated[list[str | int], Meta(min_length=1)] | None = None  # the fluid; elsewhere is solid
     force: Vector | None = None
     scheme: Literal["monolithic", "split"] | None = None
     mach: Value | None = None
@@ -66,7 +94,13 @@ class Flow(Section, frozen=True, kw_only=True):
                 raise ValueError(f"{key} belongs to model = '{models[0]}', not '{self.model}'")
         if (needed := _REQUIRED.get(self.model)) and getattr(self, needed) is None:
             raise ValueError(f"model = '{self.model}' needs {needed}; add it")
-        if self.force_tolerance and not any(entry.type in ("wall", "slip") for entry in self.boundary.values()):
+        for name, entry in self.boundary.items():
+            entry.require_model(self.model, name)
+        if (
+            self.force_tolerance
+            and not self.regions
+            and not any(entry.type in ("wall", "slip") for entry in self.boundary.values())
+        ):
             raise ValueError("force_tolerance needs a boundary of type wall or slip, on which the flow has a force")
         if self.model == "incompressible" and any(s and s.density is not None for s in (self.initial, self.exact)):
-            raise ValueError("an incompressible flow has density 1; remove density")
+            raise ValueError("an incompressible flow has one density, which is flow.density; remove this one")

@@ -12,8 +12,10 @@ from parsolve.driver.equation import Equation, TimeStep
 from parsolve.driver.flow import FlowRun
 from parsolve.driver.problem import Problem
 
-_FLOW_DATA = re.compile(r"flow\.(force|boundary\..*\.velocity)\[\d\]$", re.DOTALL)
-_FLOW_CONSTANTS = re.compile(r"flow\.(viscosity|mach|angle|reference\.\w+|boundary\..*\.where)$", re.DOTALL)
+_FLOW_DATA = re.compile(r"flow\.(force\[\d\]|boundary\..*\.(velocity\[\d\]|pressure|flow_rate|total_\w+))$", re.DOTALL)
+_FLOW_CONSTANTS = re.compile(
+    r"flow\.(viscosity|density|regions\[\d+\]|mach|angle|reference\.\w+|boundary\..*\.where)$", re.DOTALL
+)
 
 
 class FlowEquation(Equation):
@@ -45,7 +47,7 @@ class FlowEquation(Equation):
         problem = self.problem
         timed = timed_texts(self.section, "flow", problem.scope)
         for key in filter(_FLOW_CONSTANTS.match, timed):
-            advice = "in a flow only the force and the boundaries' velocities can"
+            advice = "in a flow only the force and the boundaries' values can"
             raise InputError(f"{problem.scope.origin}{key} must not depend on t; {advice}")
         self.is_foreseen = any(map(_FLOW_DATA.match, timed))
         run = problem.start_flow()

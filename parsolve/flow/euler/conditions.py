@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parsolve.core.arrays import Floats, Mask, format_point
+from parsolve.core.arrays import Floats, Longs, Mask, format_point
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
 from parsolve.discretize.system import require_anchors
@@ -14,6 +14,8 @@ from parsolve.flow.euler.dual import Dual, directions
 
 MACH_RANGE = (1e-3, 30.0)
 _CORNER, _FLAT = 0.8, 1 - 1e-8  # between these, a wall's flatness is that of facets that stand for a curve
+_TOTALS = ("total_pressure", "total_temperature")
+_FASTEST_START = 0.7  # the Mach number of a first guess from total conditions, which a throat may not pass
 _NUDGE = 3e-8  # the relative step of a difference quotient
 
 
@@ -25,7 +27,7 @@ def free_stream(boundaries: FlowBoundaries) -> Floats:
             f"{boundaries.scope.origin}flow.mach is {mach:g}; give a number from {MACH_RANGE[0]:g} to "
             f"{MACH_RANGE[1]:g}{advice}"
         )
-    return np.array([1, *boundaries.stream, 1 / (gas.GAMMA * mach**2)])
+    return np.array([boundaries.density, *boundaries.stream, boundaries.density / (gas.GAMMA * mach**2)])
 
 
 def require_way_out(boundaries: FlowBoundaries) -> None:
@@ -73,7 +75,11 @@ class GasConditions:
         self.resistance = directions(self.walls.areas) * flatness[:, None] ** 2
         facets = (flatness > _CORNER) & (flatness < _FLAT)
         self.has_curved_wall = bool(boundaries.mesh.comm.allreduce(int(facets.sum())))
-        self.time, self.has_formulas = 0.0, any(entry.velocity for entry in boundaries.entries.values())
+        entries = boundaries.entries.values()
+        by_totals = np.array([(entry.total_pressure, entry.total_temperature) != (None, None) for entry in entries])
+        self.fed, self.has_totals = np.flatnonzero(by_totals[self.open.label]), by_totals.any()  # from a reservoir
+        self.time = 0.0
+        self.has_formulas = self.has_totals or any(entry.velocity or entry.pressure is not None for entry in entries)
         self._set_outer_states()
 
     def set_time(self, time: float) -> bool:
@@ -92,16 +98,60 @@ class GasConditions:
                 chosen = inlet & (self.open.label == number)
                 for axis, component in enumerate(wind.components):
                     self.outer[chosen, 1 + axis] = component(mesh.points[self.open.source[chosen]].T)
+            self._fill("pressure", self.outer[:, -1])
+            if self.has_totals:
+                self._set_reservoirs()
         self.free = np.zeros(self.outer.shape, bool)
         self.free[self.types == "outlet", :-1] = True
         self.free[:, -1] = inlet & (gas.flow_speed(self.outer) < gas.sound_speed(self.outer))
 
+    def _fill(self, key: str, values: Floats) -> None:
+        """Put in what the entries give under that key. `values` are by open patch."""
+        boundaries, scope = self.boundaries, self.boundaries.scope.at(self.time)
+        for number, (name, entry) in enumerate(boundaries.entries.items()):
+            if (given := getattr(entry, key)) is not None:
+                chosen = self.open.label == number
+                points = boundaries.mesh.points[self.open.source[chosen]]
+                values[chosen] = found = scope.parse(given, f"flow.boundary.{name}.{key}")(points.T)
+                for bad in np.flatnonzero(found <= 0):
+                    place = format_point(points[bad])
+                    raise InputError(
+                        f"{boundaries.key(number)}.{key} is {found[bad]:g} at {place}; it must be positive"
+                    )
+
+    def _set_reservoirs(self) -> None:
+        """The gas enters along the entry's velocity, or else at flow.angle if that is not 0, or else the normal."""
+        boundaries, fed = self.boundaries, self.fed
+        totals = np.tile(gas.totals(self.stream[None]), (len(self.outer), 1))
+        for key, column in zip(_TOTALS, totals.T, strict=True):
+            self._fill(key, column)
+        aimed = np.array([bool(entry.velocity) or boundaries.stream[0] != 1 for entry in boundaries.entries.values()])
+        inward = -self.open.areas[fed]
+        self.totals = totals[fed]
+        self.headings = directions(np.where(aimed[self.open.label[fed], None], self.outer[fed, 1:-1], inward))
+        for number in self.open.label[fed][(self.headings * inward).sum(axis=1) <= 0]:
+            raise InputError(f"{boundaries.key(number)}: its direction does not lead in; change velocity or flow.angle")
+
+    def _mean(self, values: Floats, patches: Mask | Longs) -> Floats:
+        """By area, of a row for each of those open patches. Collective."""
+        comm, sizes = self.boundaries.mesh.comm, np.linalg.norm(self.open.areas[patches], axis=1)
+        return comm.allreduce(sizes @ values) / (comm.allreduce(sizes.sum()) or 1.0)
+
     def inflow(self) -> Floats:
-        """The free stream's velocity or, where there are inlets and no far field, their mean. Collective."""
-        comm, sizes = self.boundaries.mesh.comm, np.linalg.norm(self.open.areas, axis=1) * (self.types == "inlet")
-        if {entry.type for entry in self.boundaries.entries.values()} & {"inlet", "farfield"} != {"inlet"}:
-            return self.stream[1:-1]
-        return comm.allreduce(sizes @ self.outer[:, 1:-1]) / (comm.allreduce(sizes.sum()) or 1.0)
+        """A state that is typical of what enters. Collective.
+
+        It is the free stream, with the inlets' mean velocity if there is no far field. Total conditions expand towards
+        the pressure at the way out.
+        """
+        state, inlet = self.stream.copy(), self.types == "inlet"
+        if self.has_totals:
+            totals, back = self._mean(self.totals, self.fed)[None], self._mean(self.outer[~inlet, -1], ~inlet)
+            cooling = max(totals[0, 0] / back, 1.0) ** (1 / gas.HEAT_CAPACITY)
+            mach = min(np.sqrt(2 * (cooling - 1) / (gas.GAMMA - 1)), _FASTEST_START)
+            return gas.expanded(totals, gas.expanded_speed(totals, mach) * self._mean(self.headings, self.fed)[None])[0]
+        if {entry.type for entry in self.boundaries.entries.values()} & {"inlet", "farfield"} == {"inlet"}:
+            state[1:-1] = self._mean(self.outer[inlet, 1:-1], inlet)
+        return state
 
     def _wall_pressures(self, state: Floats) -> Floats:
         """With the acoustic pressure that stops a flow into the wall. A column."""
@@ -110,8 +160,28 @@ class GasConditions:
             :, None
         ]
 
+    def _outside(self, inner: Floats) -> Floats:
+        """A reservoir's gas has expanded to the speed inside, but at most to that of sound."""
+        outer = np.where(self.free, inner, self.outer)
+        if self.has_totals:
+            speeds = (inner[self.fed, 1:-1] * self.headings).sum(axis=1).clip(0, gas.expanded_speed(self.totals, 1.0))
+            outer[self.fed] = gas.expanded(self.totals, speeds[:, None] * self.headings)
+        return outer
+
     def _open_fluxes(self, inner: Floats) -> Floats:
-        return face_fluxes(inner, np.where(self.free, inner, self.outer), self.open.areas)
+        return face_fluxes(inner, self._outside(inner), self.open.areas)
+
+    def rates(self, state: Floats) -> dict[str, dict[str, float]]:
+        """The volume and the mass that leave through each entry in unit time. Collective."""
+        inner, entries = state[self.open.source], self.boundaries.entries
+        mass = self._open_fluxes(inner)[:, 0]
+        sums = np.array(
+            [np.bincount(self.open.label, flux, len(entries)) for flux in (mass / inner[:, 0], mass)], float
+        )
+        volumes, masses = (
+            dict(zip(entries, row, strict=True)) for row in self.boundaries.mesh.comm.allreduce(sums).tolist()
+        )
+        return {"rates": volumes, "mass_rates": masses}
 
     def fluxes(self, state: Floats) -> Floats:
         """Out of each `target`."""
@@ -147,8 +217,7 @@ class GasConditions:
 def initial_state(boundaries: FlowBoundaries, conditions: GasConditions) -> Floats:
     """At the local nodes: flow.initial, and the inflow for whatever that leaves out. Collective."""
     mesh, scope, given = boundaries.mesh, boundaries.scope, boundaries.section.initial
-    state = np.tile(conditions.stream, (len(mesh.points), 1))
-    state[:, 1:-1] = conditions.inflow()
+    state = np.tile(conditions.inflow(), (len(mesh.points), 1))
     with agreed(mesh.comm):
         if given and given.velocity is not None:
             wind = FormulaWind.parse(scope, given.velocity, "flow.initial.velocity", mesh.dimension)

@@ -8,6 +8,7 @@ import numpy as np
 from parsolve.core.arrays import Floats
 
 GAMMA = 1.4
+HEAT_CAPACITY = GAMMA / (GAMMA - 1)  # at constant pressure
 
 
 def unknowns(state: Floats) -> Floats:
@@ -39,6 +40,25 @@ def flow_speed(state: Floats) -> Floats:
 
 def wave_speed(state: Floats) -> Floats:
     return sound_speed(state) + flow_speed(state)
+
+
+def totals(state: Floats) -> Floats:
+    """The pressure and the temperature of the gas if it were brought to rest without loss. The gas constant is 1."""
+    temperature = state[:, -1] / state[:, 0]
+    total = temperature + _squared_speed(state) / (2 * HEAT_CAPACITY)
+    return np.column_stack([state[:, -1] * (total / temperature) ** HEAT_CAPACITY, total])
+
+
+def expanded(at_rest: Floats, velocity: Floats) -> Floats:
+    """The state that has those `totals`, and that velocity."""
+    temperature = at_rest[:, 1] - (velocity**2).sum(axis=1) / (2 * HEAT_CAPACITY)
+    pressure = at_rest[:, 0] * (temperature / at_rest[:, 1]) ** HEAT_CAPACITY
+    return np.column_stack([pressure / temperature, velocity, pressure])
+
+
+def expanded_speed(at_rest: Floats, mach: float) -> Floats:
+    """Of a gas with those `totals`, at that Mach number."""
+    return mach * np.sqrt(GAMMA * at_rest[:, 1] / (1 + (GAMMA - 1) / 2 * mach**2))
 
 
 def relative_size(step: Floats, speeds: Floats) -> Floats:

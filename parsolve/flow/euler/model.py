@@ -61,7 +61,7 @@ class EulerFlow:
             self.means = {name: self.equations.mean(values) for name, values in quantities.items()}
             if any(entry.type in ("inlet", "farfield") for entry in boundaries.entries.values()):
                 # This sets the limiter's scale, and a steady answer must not depend on the guess.
-                self.means["sound"] = float(gas.sound_speed(self.stream[None])[0])
+                self.means["sound"] = float(gas.sound_speed(self.conditions.inflow()[None])[0])
             self.equations.set_scales(**self.means)
         self.scale = max(self.equations.norm(self._residual(1.0)), LEAST_SCALE)
         try:
@@ -257,6 +257,12 @@ class EulerFlow:
 
     def forces(self) -> dict[str, Floats]:
         return self.conditions.forces(self.state)
+
+    def rates(self) -> dict[str, dict[str, float]]:
+        return self.conditions.rates(self.state)
+
+    def warnings(self) -> list[str]:
+        return []
 
     def surface(self) -> tuple[Floats, Floats | None]:
         return self.own[:, -1] - self.stream[-1], None

@@ -1,4 +1,4 @@
-"""Incompressible Navier-Stokes flow of density 1. docs/methods/incompressible.md has the method."""
+"""Incompressible Navier-Stokes flow. docs/methods/incompressible.md has the method."""
 
 from dataclasses import asdict
 
@@ -13,11 +13,12 @@ from parsolve.core.parallel import agreed, ownership
 from parsolve.core.petsc import option_was_read
 from parsolve.core.progress import Progress
 from parsolve.discretize.stages import crossing_time
-from parsolve.fem.coefficients import FormulaWind, NodalWind
+from parsolve.fem.coefficients import FormulaWind, NodalWind, Piecewise, Wind
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import local_samples
 from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.convergence import CHECK_EVERY, Convergence
+from parsolve.flow.incompressible import advice
 from parsolve.flow.incompressible.constraints import Constraints
 from parsolve.flow.incompressible.equations import Equations, Forcing
 from parsolve.flow.incompressible.estimate import FlowEstimator
@@ -45,7 +46,10 @@ def _is_split(scheme: str | None, progress: Progress) -> bool:
 
 
 class IncompressibleFlow:
-    """A FlowModel. A node's state is its velocity and its pressure; a time step appends what the next one needs."""
+    """A FlowModel. A node's state is its velocity and its pressure; a time step appends what the next one needs.
+
+    That pressure is relative to the boundaries' datum, and over the density.
+    """
 
     tolerance = 1e-8
 
@@ -54,8 +58,8 @@ class IncompressibleFlow:
         mesh, scope = self.mesh, boundaries.scope
         self.viscosity = scope.number(section.viscosity or 0.0, "flow.viscosity")
         if not 0 < self.viscosity < np.inf:
-            advice = 'for inviscid flow use model = "potential" or "euler"'
-            raise InputError(f"{scope.origin}flow.viscosity is {self.viscosity:g} and must be above 0; {advice}")
+            other = 'for inviscid flow use model = "potential" or "euler"'
+            raise InputError(f"{scope.origin}flow.viscosity is {self.viscosity:g} and must be above 0; {other}")
         if not VISCOSITIES[0] <= self.viscosity <= VISCOSITIES[1]:
             limits = " to ".join(f"{limit:g}" for limit in VISCOSITIES)
             raise InputError(f"{scope.origin}flow.viscosity is {self.viscosity:g}; give a number from {limits}")
@@ -80,6 +84,8 @@ class IncompressibleFlow:
         self.numbers = {"scale": 0.0, "clock": 0.0, "lag": 0.0}  # lag: from the last step's stage to its end
         self.strategy = Strategy()
         self.steady: Iteration | None = None
+        for text in (*advice.on_inner_walls(boundaries), *advice.on_inlets(self.constraints, self.state[:, :-1], 0.0)):
+            progress.warn(text)
 
     def _initial_state(self) -> Floats:
         """Rest, or the free stream if there is a far field, unless the case says otherwise."""
@@ -91,9 +97,9 @@ class IncompressibleFlow:
                 wind = FormulaWind.parse(boundaries.scope, initial.velocity, "flow.initial.velocity", mesh.dimension)
                 state[:, :-1] = wind.at_nodes(mesh)[: mesh.owned]
             if initial and initial.pressure is not None:
-                state[:, -1] = boundaries.scope.parse(initial.pressure, "flow.initial.pressure")(
-                    mesh.points[: mesh.owned].T
-                )
+                pressure = boundaries.scope.parse(initial.pressure, "flow.initial.pressure")
+                state[:, -1] = (pressure(mesh.points[: mesh.owned].T) - boundaries.datum) / boundaries.density
+        state[boundaries.solid[: mesh.owned]] = 0
         self.constraints.impose(state[:, :-1], 0.0)
         return self.halo.extend(state)
 
@@ -174,7 +180,7 @@ class IncompressibleFlow:
         self._meet_boundaries(guess[:, :d], time + step)
         guess[:, :d] += (1 - scheme.theta) * (old[:owned] - guess[:, :d])
         rate, force = scheme.inertia, self._force(scheme.time)
-        forcing = Forcing(rate, rate * old + (0 if force is None else force))
+        forcing = Forcing(rate, rate * old + (0 if force is None else force), scheme.time)
         strategy = Strategy(newton=float(self.scheme.exact and started), tolerance=1e-3)
         stage = Iteration(self.equations, self.scheme, self.halo.extend(guess), forcing, strategy)
         count, residual = self._solve_stage(stage)
@@ -211,7 +217,7 @@ class IncompressibleFlow:
 
     def crossing_time(self, time: float) -> float:
         """The least time in which the flow crosses a cell, with the boundaries' velocities of that time. At rest, it is
-        that in which momentum diffuses across one, or the force drives the fluid across."""
+        that in which momentum diffuses across one, or the force or the pressure drives the fluid across."""
         mesh = self.mesh
         velocity = self.state[: mesh.owned, : mesh.dimension].copy()
         self.constraints.impose(velocity, time)
@@ -222,33 +228,62 @@ class IncompressibleFlow:
             slopes = (samples.gradient(np.broadcast_to(n, samples.cells.shape)) for n in np.eye(samples.cells.shape[1]))
             fastest = max(fastest, float(np.max(sum((slope**2).sum(axis=0) for slope in slopes))))
         driven = np.inf if force is None else np.sqrt(2 * crossing_time(mesh, NodalWind(force)))
-        return float(min(1 / (self.viscosity * mesh.comm.allreduce(fastest, MPI.MAX)), driven))
+        fastest = mesh.comm.allreduce(fastest, MPI.MAX)
+        if drop := self.equations.openings.pressure_drop(time):
+            extent = np.linalg.norm(np.subtract(*mesh.bounds()))
+            driven = min(driven, np.sqrt(2 * extent / (drop * np.sqrt(fastest))))
+        return float(min(1 / (self.viscosity * fastest), driven))
 
     def fields(self) -> dict[str, Floats]:
-        d = self.mesh.dimension
-        return {"velocity": self.state[:, :d].copy(), "pressure": self.state[:, d].copy()}
+        d, boundaries = self.mesh.dimension, self.boundaries
+        return {
+            "velocity": self.state[:, :d].copy(),
+            "pressure": boundaries.density * self.state[:, d] + boundaries.datum,
+        }
 
-    def wind(self) -> NodalWind:
-        return NodalWind(self.fields()["velocity"])
+    def wind(self) -> Wind:
+        """Zero in the solid's cells, even beside an interface that moves."""
+        boundaries, nodal = self.boundaries, NodalWind(self.fields()["velocity"])
+        if not boundaries.has_moving_interface:
+            return nodal
+        still = NodalWind(np.zeros_like(nodal.values))
+        return Piecewise([still, nodal], boundaries.fluid.astype(np.int32), boundaries.whole, "flow.velocity")
+
+    def _time(self) -> float:
+        return 0.0 if self.steady else self.numbers["clock"]
+
+    def rates(self) -> dict[str, dict[str, float]]:
+        meter = self.constraints.meter
+        return {"rates": meter.rates(meter.outflows(self.state[:, : self.mesh.dimension]))}
+
+    def warnings(self) -> list[str]:
+        constraints, velocity = self.constraints, self.state[:, : self.mesh.dimension]
+        return [
+            *advice.on_inlets(constraints, velocity, self._time()),
+            *advice.on_outlets(constraints, velocity, self.viscosity),
+        ]
 
     def _loads(self) -> Loads:
         d = self.mesh.dimension
         state = np.ascontiguousarray(self.state[:, : d + 1])
         if self.steady and not self.constraints.enclosed:
             return Loads(self.constraints, self.viscosity, state, self.steady.found.reactions)
-        force, stepped = self._force(0.0 if self.steady else self.numbers["clock"]), self.state.shape[1] > d + 1
+        force, stepped = self._force(self._time()), self.state.shape[1] > d + 1
         source = (np.zeros((len(state), d)) if force is None else force) - (
             self.state[:, d + 1 : 2 * d + 1] if stepped else 0
         )
         return Loads(
-            self.constraints, self.viscosity, state, self.equations.evaluate(state, Forcing(0.0, source)).reactions
+            self.constraints,
+            self.viscosity,
+            state,
+            self.equations.evaluate(state, Forcing(0.0, source, self._time())).reactions,
         )
 
     def forces(self) -> dict[str, Floats]:
         return self._loads().forces()
 
     def surface(self) -> tuple[Floats, Floats]:
-        return self.state[: self.mesh.owned, self.mesh.dimension], self._loads().shear()
+        return self.boundaries.density * self.state[: self.mesh.owned, self.mesh.dimension], self._loads().shear()
 
     def destroy(self) -> None:
         while self.parts:

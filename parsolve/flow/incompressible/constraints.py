@@ -2,22 +2,26 @@
 
 import numpy as np
 
-from parsolve.core.arrays import Floats, Mask, format_point
+from parsolve.core.arrays import Floats, Ints, Mask, format_point
 from parsolve.core.errors import InputError
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import agreed
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import facet_samples, nodal_normals
-from parsolve.flow.boundaries import NO_EXIT, FlowBoundaries
+from parsolve.flow.boundaries import NO_EXIT, OPEN, FlowBoundaries
+from parsolve.flow.incompressible.inlets import MeteredInlets
+from parsolve.flow.rates import Meter
 from parsolve.mesh.sets import by_label
 
 CORNER = 0.1  # slip facets meet at a corner if the spread of their normals is above this: about 35 degrees
 IMBALANCE = 0.02  # of the flow through an enclosure's boundary, which the mesh's error may account for
 WALL_LEAK = 1e-3  # and of the flow along its moving walls
+RATE_IMBALANCE = 1e-6  # and of the given flow rates, which the mesh meets exactly and a case may have rounded
 
 
 class Constraints:
     """A wall, an inlet and an entering far field hold the velocity, and a slip boundary holds its normal part.
+    An axis holds its radial part, and a solid all of it.
 
     Every method is collective.
     """
@@ -28,22 +32,34 @@ class Constraints:
         self.holder = np.maximum(boundaries.holder, boundaries.inner)
         self.held = boundaries.of_type("wall", "inlet") | (boundaries.inner >= 0) | (boundaries.crossing() < 0)
         self.slip = boundaries.of_type("slip")
-        self.open = boundaries.of_type("outlet", "farfield") & ~self.held
-        entry = np.full(len(mesh.points), -1, np.int32)
-        for facets, nodes in mesh.facet_nodes(self.held):
-            np.maximum.at(entry, nodes, self.holder[facets, None])
-        self.entry = entry[: mesh.owned]  # whose velocity each owned node takes, or -1
+        self.open = boundaries.of_type(*OPEN) & ~self.held
+        self.entry = self._entries()  # whose velocity each owned node takes, or -1
+        self.meter = Meter(boundaries)
+        self.inlets = MeteredInlets(self.meter, self.entry) if boundaries.metered else None
         sliding, tangents = self._tangents()
-        kind = np.where(self.entry < 0, -1, 0).astype(np.int32)
+        kind = np.where((self.entry < 0) & ~boundaries.solid[: mesh.owned], -1, 0).astype(np.int32)
         kind[sliding] = 1
         whole = np.zeros((mesh.owned, d, d))
         whole[sliding] = tangents
+        self.axis = np.flatnonzero((mesh.points[: mesh.owned, 1] == 0) & mesh.axisymmetric)
+        whole[self.axis] = 0  # a slip boundary that meets the axis stops the flow there
+        whole[self.axis, 0, 0] = kind[self.axis] < 0
+        kind[self.axis] = 1
         self.nodes = np.flatnonzero(kind >= 0)  # the owned nodes that are not free
         local = np.flatnonzero(halo.extend(kind) >= 0)
         self.slots = np.full(len(mesh.points), -1, np.int32)
         self.slots[local] = np.arange(len(local))
         self.projectors = np.ascontiguousarray(halo.extend(whole)[local])  # on the free directions, by slot
         self.enclosed = self._enclosed_pieces()
+
+    def _entries(self) -> Ints:
+        """The later entry holds a node. But an inlet by flow rate yields to any other, and the interface to none."""
+        mesh, boundaries, count = self.mesh, self.boundaries, max(len(self.boundaries.entries), 1)
+        tier = np.where(boundaries.interface, 2, ~np.isin(self.holder, boundaries.metered))
+        standing = np.full(len(mesh.points), -1)
+        for facets, nodes in mesh.facet_nodes(self.held):
+            np.maximum.at(standing, nodes, (tier[facets] * count + self.holder[facets])[:, None])
+        return np.where(standing < 0, -1, standing % count)[: mesh.owned].astype(np.int32)
 
     def _tangents(self) -> tuple[Floats, Floats]:
         """The owned slip nodes, and the projector on the directions in which each may move.
@@ -73,7 +89,7 @@ class Constraints:
         """For each connected piece of the mesh with no open boundary, its local nodes."""
         mesh = self.mesh
         opened = [mesh.piece[nodes[:, 0]] for _, nodes in mesh.facet_nodes(self.open)]
-        found = (np.unique(np.concatenate([mesh.piece[:0], *some])) for some in ([mesh.piece], opened))
+        found = (np.unique(np.concatenate([mesh.piece[:0], *some])) for some in ([mesh.piece[mesh.piece >= 0]], opened))
         pieces, opened_anywhere = (np.concatenate(mesh.comm.allgather(numbers)) for numbers in found)
         return [mesh.piece == number for number in np.setdiff1d(pieces, opened_anywhere)]
 
@@ -89,18 +105,26 @@ class Constraints:
             for number, wind in self.boundaries.velocities(time).items():
                 nodes = self.nodes[places[number]]
                 velocity[nodes] = np.column_stack([part(self.mesh.points[nodes].T) for part in wind.components])
-        self._require_balance(time)
+        velocity[self.axis, 1] = 0
+        if self.inlets:
+            self.inlets.impose(velocity, time)
+        self._require_balance(velocity, time)
 
     def mean_inflow(self, time: float = 0.0) -> Floats:
         """The mean velocity of what enters, if there is a way out."""
         mean, _ = self.boundaries.mean_velocity(self.held & self.boundaries.of_type("inlet", "farfield"), time)
         return mean * (not self.enclosed)
 
-    def _require_balance(self, time: float) -> None:
+    def _require_balance(self, nodal: Floats, time: float) -> None:
         mesh, boundaries = self.mesh, self.boundaries
         outer, walls = self.held & mesh.own_facets() & (boundaries.holder >= 0), boundaries.of_type("wall")
+        outer &= ~np.isin(self.holder, boundaries.metered)
         for piece in self.enclosed:
             sums = np.zeros(2)  # the net inflow, and how much of it may be put down to the mesh
+            if self.inlets:
+                meter = self.meter
+                flux = meter.outflows(nodal)[np.isin(meter.entries, boundaries.metered) & piece[meter.nodes]]
+                sums += -flux.sum(), RATE_IMBALANCE * abs(flux).sum()
             with agreed(mesh.comm):
                 for number, wind in boundaries.velocities(time).items():
                     for s in facet_samples(mesh, outer & (self.holder == number), lambda kind: gauss_rule(kind, 4)):
@@ -111,7 +135,8 @@ class Constraints:
             net, allowed = mesh.comm.allreduce(sums)
             if abs(net) > allowed + 1e-300:
                 points = [point for some in mesh.comm.allgather(mesh.points[piece][:1].tolist()) for point in some]
-                whole = mesh.comm.allreduce(int((~piece).sum())) == 0
+                whole = mesh.comm.allreduce(int((~piece & ~boundaries.solid).sum())) == 0
                 where = "" if whole else f" of the unconnected piece of the mesh at {format_point(points[0])}"
                 cause = f", and its boundaries let in a net {net:.3g}" + f" at t = {time:g}" * bool(time)
-                raise InputError(boundaries.scope.origin + NO_EXIT.format(where=where + cause))
+                advice = ", or make the flow rates add up to 0" * bool(self.inlets)
+                raise InputError(boundaries.scope.origin + NO_EXIT.format(where=where + cause) + advice)

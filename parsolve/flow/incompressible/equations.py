@@ -16,9 +16,10 @@ from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed, ownership
 from parsolve.core.petsc import stored_rows
 from parsolve.fem.quadrature import open_rule
-from parsolve.fem.samples import FacetSamples, facet_samples, nodal_normals
+from parsolve.fem.samples import FacetSamples, facet_samples
 from parsolve.flow.incompressible._assemble import Assembler
 from parsolve.flow.incompressible.constraints import Constraints
+from parsolve.flow.incompressible.openings import Openings
 from parsolve.flow.model import Work
 from parsolve.mesh.cells import CellKind
 from parsolve.mesh.mesh import Mesh
@@ -33,6 +34,7 @@ class Forcing:
 
     rate: float = 0.0
     source: Floats | None = None  # by local node
+    time: float = 0.0  # of the boundaries' pressures
 
 
 class Evaluation(NamedTuple):
@@ -58,23 +60,20 @@ class Equations:
     def __init__(self, constraints: Constraints, viscosity: float, work: Work) -> None:
         self.constraints, self.mesh, self.viscosity = constraints, constraints.mesh, viscosity
         mesh, boundaries = self.mesh, constraints.boundaries
-        self.work, self.matrix = work, nodal_matrix(mesh, mesh.dimension + 1)
+        self.openings = Openings(constraints)
+        self.work, self.matrix = work, nodal_matrix(boundaries.whole, mesh.dimension + 1)
         self.weights = np.empty(0)  # by which `finish` last multiplied the rows
         hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights)})
         attach_lazily(self.matrix, lambda: hints)
         self._view_matrix()
         self.diagonal = np.flatnonzero(self.rows.graph.indices == self.rows.graph.rows())
         self.linear = list(self._stress_terms())
-        areas = nodal_normals(mesh, constraints.open)[: mesh.owned]
-        self.exits = np.flatnonzero(areas.any(axis=1))
-        self.exit_areas = areas[self.exits]
-        far = nodal_normals(mesh, constraints.open & boundaries.of_type("farfield"))[self.exits].any(axis=1)
-        self.ambient = far[:, None] * boundaries.stream  # the velocity of what flows back in
+        self.solid = np.flatnonzero(boundaries.solid[: mesh.owned])
 
     def _view_matrix(self) -> None:
         """Before each assembly, since PETSc moves a parallel matrix's storage when a preconditioner converts it."""
         self.rows = stored_rows(self.matrix)
-        self.assembler = Assembler(self.rows)
+        self.assembler = Assembler(self.rows, self.mesh.axisymmetric)
 
     def _stress_terms(self) -> Iterator[tuple[Ints, Floats]]:
         """The viscous term is (grad u, grad v), which suits an outlet. On a solid, these make the traction that of
@@ -84,6 +83,9 @@ class Equations:
             turn = ((samples.areas[:, None, None] * _gradients(samples)) @ samples.basis).transpose(3, 4, 1, 0, 2)
             blocks = np.zeros((*turn.shape[:3], d + 1, d + 1))
             blocks[..., :d, :d] = self.viscosity * (turn - turn.swapaxes(3, 4))
+            if self.mesh.axisymmetric:  # the divergence in the plane is -v / r
+                hoop = np.einsum("acq,qi,qj->cija", samples.areas / samples.x[1], samples.basis, samples.basis)
+                blocks[..., 1, :d] -= self.viscosity * hoop
             yield samples.cells, blocks
 
     def evaluate(self, state: Floats, forcing: Forcing, newton: float | None = None) -> Evaluation:
@@ -101,7 +103,11 @@ class Equations:
                     raise InputError(f"the cell at {format_point(mesh.points[cells[bad]].mean(axis=0))} is degenerate")
         for cells, blocks in self.linear:
             assembler.add_linear(cells, blocks)
-        self._add_backflow(state, residual, newton)
+        self.openings.add_residual(state, forcing.time, residual)
+        sizes[self.solid, 1:] = 1  # a node in the solid has no volume, and a row that only holds its zeros
+        if newton is not None:
+            self.openings.add_jacobian(state, newton, self.rows.values, self.diagonal)
+            self.rows.values[self.diagonal[self.solid], d, d] = HELD
         reactions, (volumes, areas, stiffness) = residual[:, :d].copy(), sizes.T
         self.constraints.project(residual[:, :d])
         for piece in self.constraints.enclosed:  # the boundary's small net flow is spread evenly
@@ -111,17 +117,6 @@ class Equations:
         weights = 1 / np.column_stack([*[stiffness + forcing.rate * volumes] * d, areas])
         self.work.seconds["assemble"] += mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
         return Evaluation(reactions, residual, weights, volumes, stiffness)
-
-    def _add_backflow(self, state: Floats, residual: Floats, newton: float | None) -> None:
-        """Take out the energy that flows back in through an open boundary, which nothing else bounds."""
-        d = self.mesh.dimension
-        excess = state[self.exits, :d] - self.ambient
-        inflow = np.maximum(-(state[self.exits, :d] * self.exit_areas).sum(axis=1), 0)[:, None] / 2
-        residual[self.exits, :d] += inflow * excess
-        if newton is not None:
-            slope = newton / 2 * (inflow > 0) * self.exit_areas
-            change = inflow[:, None] * np.eye(d) - slope[:, :, None] * excess[:, None]
-            self.rows.values[self.diagonal[self.exits], :d, :d] += change
 
     def finish(self, found: Evaluation, courant: float, *, weighted: bool) -> None:
         """Add a local pseudo-time step of that Courant number, apply the constraints, and weight the rows.
@@ -149,6 +144,7 @@ class Equations:
         """A change of the owned nodes, made to keep the boundary values and an enclosure's mean pressure exactly,
         and extended to the ghosts."""
         self.constraints.project(step[:, :-1])
+        step[self.solid] = 0
         for piece in self.constraints.enclosed:
             share = found.volumes * piece[: len(step)]
             total, volume = self.mesh.comm.allreduce(np.array([share @ step[:, -1], share.sum()]))

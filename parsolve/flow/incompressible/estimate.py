@@ -49,7 +49,10 @@ class FlowEstimator:
         """The pieces whose true velocity is 0, so that an error relative to it has no meaning."""
         held = self.equations.constraints.entry >= 0
         driven = self.pieces.largest(abs(iteration.state[: len(held), :-1]) * held[:, None]) > 0
-        return ~driven & ((iteration.forcing.source is None) | (speeds <= BALANCED_SPEED * iteration.rounding()))
+        unforced = iteration.forcing.source is None and not self.equations.openings.pressure_drop(
+            iteration.forcing.time
+        )
+        return ~driven & (unforced | (speeds <= BALANCED_SPEED * iteration.rounding()))
 
     def _correction(self, iteration: Iteration) -> Floats:
         """A solve that stops short has found only part of the correction, and is scaled up to the whole."""

@@ -35,7 +35,10 @@ class Loads:
     def forces(self) -> dict[str, Floats]:
         """Collective."""
         boundaries = self.constraints.boundaries
-        totals = self.shares.by_part(self.pressure + self.viscous, len(boundaries.entries))
+        forces = boundaries.density * (self.pressure + self.viscous) + boundaries.datum * self.normal
+        totals = self.shares.by_part(forces, len(boundaries.entries))
+        if boundaries.mesh.axisymmetric:
+            totals[:, 1] = 0  # radial forces cancel over the turn
         totals, solids = boundaries.mesh.comm.allreduce(totals), boundaries.solids()
         return {name: total for name, total in zip(boundaries.entries, totals, strict=True) if name in solids}
 
@@ -46,4 +49,5 @@ class Loads:
         normals = self.normal / np.maximum(np.linalg.norm(self.normal, axis=1, keepdims=True), 1e-300)
         force = self.viscous - normals * (self.viscous * normals).sum(axis=1, keepdims=True)
         area = self.shares.by_node(self.area * walls)
+        force *= self.constraints.boundaries.density
         return self.shares.by_node(force * walls[:, None]) / np.maximum(area, 1e-300)[:, None]

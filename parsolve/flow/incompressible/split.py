@@ -35,7 +35,7 @@ class Split:
 
     def __init__(self, equations: Equations, work: Work) -> None:
         self.equations, mesh, rows = equations, equations.mesh, equations.rows
-        self.momentum_matrix = nodal_matrix(mesh, mesh.dimension)
+        self.momentum_matrix = nodal_matrix(equations.constraints.boundaries.whole, mesh.dimension)
         self.laplacian = replace(rows, values=np.zeros(len(rows.values)), ghost_values=np.zeros(len(rows.ghost_values)))
         self.pressure_matrix = create_matrix(mesh.comm, self.laplacian)
         hints = Hints(mesh.points[: mesh.owned])
@@ -69,7 +69,7 @@ class Split:
         inertia = 1 / courant + (1 / (found.stiffness * found.weights[:, 0]) - 1)  # tau / dt
         self.local = LOCAL / (rows.values[equations.diagonal, d, d] * (1 + inertia) ** 2)
         inside = np.ones(mesh.owned)
-        inside[equations.exits] = 0
+        inside[equations.openings.nodes] = 0
         steps, inside = equations.constraints.halo.extend(
             np.column_stack([found.volumes / found.stiffness / inertia, inside])
         ).T.copy()
