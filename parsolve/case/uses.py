@@ -34,7 +34,7 @@ def expressions_of(section: Section | None, key: str) -> Iterator[tuple[str, Val
         elif isinstance(value, dict):
             for label, entry in value.items():
                 yield from expressions_of(entry, f"{name}.{label}")
-        elif isinstance(value, list):
+        elif isinstance(value, list) and field.name != "regions":
             yield from ((f"{name}[{k}]", item) for k, item in enumerate(value))
         elif value is not None and (float in options_of(field.type) or (field.name == "where" and value != "all")):
             yield name, value

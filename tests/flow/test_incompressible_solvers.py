@@ -43,10 +43,11 @@ def run_commands(folder, commands):
 def jacobian_errors(files):
     errors, rng = [], np.random.default_rng(MPI.COMM_WORLD.rank)
     places = {"slip": "all", "outlet": "x == 1", "farfield": "y == 1", "wall": "x == 0"}
+    places["pressure"] = "x == 1 and y > 0.4"
     boundary = {kind: {"type": kind, "where": where} for kind, where in places.items()}
-    for file in files:
+    for mesh in [*({"file": file} for file in files), {"file": files[0], "axisymmetric": True}]:
         case = parsolve.load_case(
-            {"mesh": {"file": file}, "flow": {"model": "incompressible", "viscosity": 0.03, "boundary": boundary}}
+            {"mesh": mesh, "flow": {"model": "incompressible", "viscosity": 0.03, "boundary": boundary}}
         )
         problem = Problem(case, MPI.COMM_WORLD, Progress())
         model = IncompressibleFlow(FlowBoundaries(problem.mesh, case.flow, problem.scope), Progress())
