@@ -15,77 +15,82 @@ def gain(row: dict[str, Any]) -> float:
 
 
 def mean_gain(rows: dict[str, Any]) -> float:
-    return float(np.exp(np.mean([np.log(gain(row)) for row in rows.values()])))
+    """Over the cases that a peer solves."""
+    with np.errstate(divide="ignore"):
+        return float(np.exp(np.mean([np.log(gain(row)) for row in rows.values() if row["peer"] != "none"])))
+
+
+def race_table(title: str, rows: dict[str, Any], more: dict[str, dict[str, Any]] | None = None) -> str:
+    """`more` holds further columns, by their heading and then by case."""
+    more = more or {}
+    header = (title, "unknowns", "iterations", *more, "FlowMG, s", "fastest peer", "ratio")
+    body = [
+        (
+            name,
+            f"{row['unknowns']:,}",
+            row["iterations"],
+            *(column.get(name, "") for column in more.values()),
+            f"{row['seconds']:.3g}",
+            row["peer"],
+            f"{gain(row):.2f}",
+        )
+        for name, row in rows.items()
+    ]
+    return table(header, [*body, ("geometric mean", *[""] * (len(header) - 2), f"**{mean_gain(rows):.2f}**")])
+
+
+def _counts(rows: dict[str, Any]) -> dict[str, Any]:
+    return {name: row["iterations"] if row["seconds"] < np.inf else "fails" for name, row in rows.items()}
+
+
+def _memory(rows: dict[str, Any]) -> dict[str, str]:
+    return {name: f"{row['memory']:.1f}" for name, row in rows.items() if row["memory"]}
 
 
 def tables(found: dict[str, Any]) -> Iterator[str]:
     for ranks in (1, 2):
         if rows := found.get(f"race-{ranks}"):
-            body = [
-                (
-                    name,
-                    f"{r['unknowns']:,}",
-                    r["iterations"],
-                    f"{r['seconds']:.3f}",
-                    r["peer"],
-                    f"{r['peer_seconds']:.3f}",
-                    f"{gain(r):.2f}",
-                )
-                for name, r in rows.items()
-            ]
-            header = (
-                f"{ranks} rank{'s' * (ranks > 1)}",
-                "unknowns",
-                "iterations",
-                "FlowMG, s",
-                "fastest peer",
-                "peer, s",
-                "ratio",
-            )
-            yield table(header, [*body, ("geometric mean", *[""] * 5, f"**{mean_gain(rows):.2f}**")])
+            yield race_table(f"{ranks} rank{'s' * (ranks > 1)}", rows)
+    if rows := found.get("corpus-1"):
+        three = _counts(found.get("corpus_counts-3", {}))
+        yield race_table("family", rows, {"on 3 ranks": three, "memory": _memory(rows)})
+    if rows := found.get("matrices-1"):
+        yield race_table("matrix", rows)
     if rows := found.get("size-1"):
-        header = ("case", "unknowns", "iterations", "seconds", "unknowns, ratio", "time, ratio", "a MatMult, ratio")
+        header = ("case", "unknowns", "iterations", "FlowMG, s", "growth of the time", "fastest peer", "ratio")
         yield table(header, (_growth(name, row["small"], row["large"]) for name, row in rows.items()))
     if rows := found.get("variations-1"):
-        kinds, eight = ("plain", "renumbered", "value rows", "random rows"), found.get("counts-8", {})
+        kinds, eight, memory = ("plain", "renumbered", "scaled rows"), _counts(found.get("counts-8", {})), _memory(rows)
+        body = [(name, *(row[kind] for kind in kinds), eight.get(name, ""), memory[name]) for name, row in rows.items()]
+        yield table(("case", *kinds, "8 ranks", "memory"), body)
+    if rows := found.get("sequence-1"):
+        header = ("case", "iterations", "FlowMG kept, s", "ratio to FlowMG made anew", "fastest peer", "ratio")
+        anew = {name: row | {"peer_seconds": row["anew"]} for name, row in rows.items()}
         body = [
             (
                 name,
-                *(r[kind] for kind in kinds),
-                eight.get(name, {}).get("iterations", ""),
-                r["levels"],
-                f"{r['memory']:.1f}",
+                row["iterations"],
+                f"{row['seconds']:.2f}",
+                f"{gain(anew[name]):.2f}",
+                row["peer"],
+                f"{gain(row):.2f}",
             )
-            for name, r in rows.items()
+            for name, row in rows.items()
         ]
-        yield table(("case", *kinds, "8 ranks", "levels", "memory"), body)
-    if rows := found.get("matrices-1"):
-        body = [
-            (name, r["unknowns"], r["iterations"], r["preconditioner"], f"{r['residual']:.0e}")
-            for name, r in rows.items()
-        ]
-        yield table(("matrix", "unknowns", "iterations", "solved by", "residual"), body)
-    if rows := found.get("bandwidth-1"):
-        body = [
-            (name, *(f"{r[k] / 1e9:.1f}" for k in ("sweep", "stream")), f"{r['sweep'] / r['stream']:.0%}")
-            for name, r in rows.items()
-        ]
-        yield table(("case", "sweep, GB/s", "streaming, GB/s", "share"), body)
+        means = ("geometric mean", "", "", f"**{mean_gain(anew):.2f}**", "", f"**{mean_gain(rows):.2f}**")
+        yield table(header, [*body, means])
 
 
 def _growth(name: str, small: dict[str, Any], large: dict[str, Any]) -> tuple[str, ...]:
-    ratios = (f"{large[key] / small[key]:.1f}" for key in ("unknowns", "seconds", "product"))
-    return (
-        name,
-        f"{large['unknowns']:,}",
-        f"{small['iterations']} to {large['iterations']}",
-        f"{large['seconds']:.2f}",
-        *ratios,
-    )
+    """The time's growth is given for exactly ten times the unknowns."""
+    growth = 10 * large["seconds"] / small["seconds"] * small["unknowns"] / large["unknowns"]
+    iterations = f"{small['iterations']} to {large['iterations']}"
+    race = f"{large['seconds']:.2f}", f"{growth:.1f}", large["peer"], f"{gain(large):.2f}"
+    return name, f"{large['unknowns']:,}", iterations, *race
 
 
 def draw(found: dict[str, Any], path: Path) -> None:
-    figure = Figure(figsize=(8, 5), dpi=100, layout="constrained")
+    figure = Figure(figsize=(8, 6.5), dpi=100, layout="constrained")
     axes, names = figure.subplots(), list(found["race-1"])
     for ranks, shift in ((1, -0.2), (2, 0.2)):
         if rows := found.get(f"race-{ranks}"):

@@ -146,10 +146,14 @@ def transport_section(name: str) -> dict[str, Any]:
 
 def system(name: str, unknowns: int) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
     """The whole system, on this process."""
+    return cached(name, unknowns, case_of(name, unknowns))
+
+
+def cached(name: str, unknowns: int, case: dict[str, Any]) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
     path = CACHE / f"{name.replace(' ', '-')}-{unknowns}.npz"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        A, b = assemble(case_of(name, unknowns))
+        A, b = assemble(case)
         np.savez(path, data=A.data, indices=A.indices, indptr=A.indptr, b=b)
     with np.load(path) as file:
         return scipy.sparse.csr_matrix((file["data"], file["indices"], file["indptr"])), file["b"]

@@ -113,6 +113,6 @@ JUMP = 4  # a diagonal that changes by this factor marks a row that has become a
 # relative change of the values beyond which it is done at once.
 RENEWALS = {
     "alone": ((4, 0.05), (inf, inf), (8, 0.5)),
-    "levels": ((2, 0.05), (5, 0.2), (8, 0.5)),
-    "bands": ((5, 0.002), (5, 0.1), (12, 0.3)),
+    "levels": ((3, 0.1), (5, 0.35), (8, 0.5)),
+    "bands": ((6, 0.03), (8, 0.15), (14, 0.3)),
 }

@@ -15,6 +15,7 @@ from parsolve.core.arrays import Floats, Graph, Ints, as_ints
 from parsolve.ordering.clusters import basins, clusters
 
 LIMIT_SAMPLES = 20_000  # values of v from which the bands' limits are taken
+THINNEST = 1e-14  # of v's size; a narrower band is rounding, as among value rows
 HILLS = 200  # a hill of v with less than this part of a rank's nodes is noise, and no vortex
 Map = Callable[[Floats], Floats]  # returns a new array
 
@@ -61,7 +62,8 @@ def hats(comm: MPI.Comm, graph: Graph, v: Floats, bands: int, length: int) -> Ha
     ridges of v, where equal values lie on different streamlines. Each vortex so gets bands of its own.
     """
     sample = np.sort(np.concatenate(comm.allgather(v[:: comm.allreduce(len(v)) // LIMIT_SAMPLES + 1])))
-    limits = np.unique(sample[np.linspace(0, len(sample) - 1, bands + 1).astype(int)])
+    limits = sample[np.linspace(0, len(sample) - 1, bands + 1).astype(int)]
+    limits = limits[np.diff(limits, prepend=-np.inf) > THINNEST * abs(limits).max()]
     height = np.interp(v, limits, np.arange(len(limits)))
     band = as_ints(height).clip(max=max(len(limits) - 2, 0))
     least = len(v) // HILLS + 2
