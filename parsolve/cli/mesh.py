@@ -75,6 +75,8 @@ def _inspect(arguments: Namespace, console: Console) -> None:
         rows.append((_label("boundary", name, boundary_tags), f"{count} facets{remarks}"))
     if report["untagged"]:
         rows.append(("untagged", f"{report['untagged']} boundary facets; select them with `where`"))
+    for first, second, shift in mesh.periods:
+        rows.append(("periodic", plain_text(f"{second} is {first} moved by {format_point(shift)}")))
     for name, count in report["node_sets"].items():
         rows.append((_label("node set", name, set_tags), f"{count} facets, if a case names it as a boundary"))
     rows += [(_label("region", name, region_tags), f"{count} cells") for name, count in report["regions"].items()]

@@ -1,15 +1,16 @@
 """Which entry of a case's boundary table holds on each facet."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from parsolve.case.expression import Scope
 from parsolve.case.schema import FlowBoundary, TransportBoundary
 from parsolve.core.arrays import Ints, Longs
-from parsolve.core.errors import InputError, spelling, unknown
+from parsolve.core.errors import InputError, unknown
 from parsolve.core.parallel import agreed
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.sets import set_name
 
 Entries = Mapping[str, TransportBoundary | FlowBoundary]
 
@@ -36,11 +37,6 @@ def holders(mesh: Mesh, entries: Entries, scope: Scope, section: str) -> Ints:
         if not count:
             raise InputError(f"{scope.origin}{key}.{name}: no boundary facet's centre satisfies '{entry.where}'")
     return holder
-
-
-def set_name(name: str, names: Iterable[str], tags: Mapping[str, str]) -> str | None:
-    """The set that a case means: by its name, by its numeric tag, or by its name in another letter case."""
-    return name if name in names else tags.get(name) or spelling(name, names)
 
 
 def _named(mesh: Mesh, name: str, key: str) -> Longs:

@@ -22,12 +22,12 @@ from parsolve.core.arrays import Floats, Mask, format_point, offsets
 from parsolve.core.errors import InputError, spelling, unknown
 from parsolve.core.parallel import agreed, from_root
 from parsolve.core.progress import Progress
-from parsolve.discretize.boundaries import set_name
 from parsolve.discretize.protocol import TransportProblem
 from parsolve.fem.coefficients import CellData, Coefficient, FormulaWind, NodalData, Piecewise, Wind
 from parsolve.fem.transfer import Donor, cell_centres, transfer
 from parsolve.mesh.formats import files_behind, read_mesh
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.sets import set_name
 from parsolve.mesh.slab import flattened, is_slab
 
 

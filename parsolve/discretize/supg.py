@@ -61,7 +61,7 @@ def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
         bad = assembler.add_transport(samples, diffusivity, slope, wind, reaction, source, equation.stabilised, centre)
         if bad >= 0:
             raise InputError(
-                f"the cell at {format_point(mesh.points[samples.cells[bad]].mean(axis=0))} is degenerate at a "
+                f"the cell at {format_point(samples.points[samples.cells[bad]].mean(axis=0))} is degenerate at a "
                 'quadrature point, as a cell that is not convex is at a corner; use quadrature = "open" or remesh'
             )
     return np.concatenate(reacting)

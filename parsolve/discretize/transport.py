@@ -101,7 +101,12 @@ class TransportSystem(Evolving):
         extras[Subdomains] = self._subdomains
         if self.problem.case.mesh.box:
             extras[Grid] = self._grid
+        if mesh.seams:
+            extras = dict.fromkeys(extras, self._refuse_periods)
         return replace(nodal, extras=extras)
+
+    def _refuse_periods(self, *_: Any) -> Any:
+        raise InputError("gmg, linegs and substructuring cannot take mesh.periodic; use -pc_type flowmg")
 
     def _subdomains(self, count: int) -> Any:
         from parsolve.discretize.subdomains import subdomains

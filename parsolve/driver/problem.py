@@ -22,6 +22,7 @@ from parsolve.discretize.inputs import Inputs, given_wind
 from parsolve.discretize.methods import discretise
 from parsolve.discretize.protocol import Discretisation, TransportProblem
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
+from parsolve.driver.periodic import settle_periods
 from parsolve.fem.coefficients import Wind
 from parsolve.fem.fields import Field, NodalField
 from parsolve.fem.integrals import volume
@@ -30,6 +31,7 @@ from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.linear.target import Gauge
 from parsolve.mesh.load import coarse_mesh
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.periodic import joined
 from parsolve.mesh.refine import refine
 from parsolve.pc.hints import attach_lazily
 
@@ -37,7 +39,7 @@ from parsolve.pc.hints import attach_lazily
 def describe_mesh(mesh: Mesh) -> dict[str, Any]:
     """The report's mesh section. Collective."""
     own = mesh.own_facets()
-    counts = [mesh.owned, sum(len(mesh.own_cells(block)) for block in mesh.blocks)]
+    counts = [mesh.opened()[0].owned, sum(len(mesh.own_cells(block)) for block in mesh.blocks)]
     counts += mesh.boundaries.counts(own).tolist()
     points, cells, *facets = mesh.comm.allreduce(np.array(counts)).tolist()
     boundaries = dict(zip(mesh.boundaries, facets, strict=True))
@@ -66,12 +68,14 @@ class Problem:
             *((key_of(name), section) for name, section in case.scalars.items()),
         ):
             check_names(self.mesh, section.boundary if section else {}, f"{scope.origin}{name}.boundary")
+        settle_periods(case, self.mesh, scope, progress)
         self.coarser: tuple[Mesh, ...] = ()
         for level in range(case.mesh.refine):
             progress.phase(f"refining, {level + 1} of {case.mesh.refine}")
             self.coarser += (self.mesh,)
             self.mesh = refine(self.mesh)
             inputs.refined(self.mesh)
+        self.mesh = joined(self.mesh, scope.origin)
         self.winds = {name: given_wind(case, scope, self.mesh, name) for name in case.scalars}
         self.flow_wind: Wind | None = None
         self.probes = Probes(self.mesh, case.output.probes, f"{scope.origin}output.probes")

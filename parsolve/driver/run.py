@@ -91,6 +91,7 @@ def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = Fa
     report |= problem.sections | ({"checkpoint": case.output.checkpoint} if checkpoints.written else {})
     report |= {"stopped": True} if comm.allreduce(checkpoints.signalled, MPI.LOR) else {}
     report |= {"warnings": progress.warnings, "seconds": comm.allreduce(time.perf_counter() - start, MPI.MAX)}
+    mesh, fields = mesh.opened(fields)
     return Result(report, mesh.points[: mesh.owned], {name: values[: mesh.owned] for name, values in fields.items()})
 
 

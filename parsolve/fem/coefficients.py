@@ -42,7 +42,7 @@ class Data:
         totals, weights = np.zeros((mesh.dimension, len(mesh.points))), np.zeros(len(mesh.points))
         for samples in local_samples(mesh):
             count, nodes = samples.cells.shape[1], samples.cells.ravel()
-            corners = Samples(mesh.points, samples.cells, np.eye(count), np.empty((count, count, 0)), np.ones(count))
+            corners = Samples(samples.points, samples.cells, np.eye(count), np.empty((count, count, 0)), np.ones(count))
             share, first = samples.measure.sum(axis=1).repeat(count) / count, nodes.min()
             values = self.at(corners).reshape(-1, len(nodes))
             for total, density in ((weights, 1.0), *zip(totals, values, strict=False)):

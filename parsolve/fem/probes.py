@@ -31,6 +31,7 @@ class Probes:
         distance = np.full(len(points), np.inf)
         self.block, self.cell = np.zeros((2, len(points)), np.int64)  # the cell is counted among the rank's own
         self.xi = np.zeros((len(points), d))
+        mesh = mesh.opened()[0]
         for number, block in enumerate(mesh.blocks if len(points) else ()):
             cells = mesh.own_cells(block)
             place, cell = _sample.cells_near(mesh.points, cells, targets[by_x], OUTSIDE_MARGIN)

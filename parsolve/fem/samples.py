@@ -21,7 +21,7 @@ RuleOf = Callable[[CellKind], Rule]
 class Samples:
     """The same reference points in each of some cells."""
 
-    points: Floats  # the mesh's
+    points: Floats  # the places of the mesh's nodes, as these cells see them
     cells: Ints
     basis: Floats  # [point, node]
     reference_gradients: Floats  # [point, node, axis]
@@ -87,9 +87,11 @@ def cell_samples(mesh: Mesh, block: Block, rule_of: RuleOf = open_rule) -> Itera
     rule = rule_of(block.kind)
     basis, gradients = block.kind.shape(rule.points)
     step = BATCH_POINTS // len(rule.weights)
-    for start in range(0, len(block.cells), step):
-        cells = block.cells[start : start + step]
-        yield Samples(mesh.points, cells, basis, gradients, rule.weights, axisymmetric=mesh.axisymmetric)
+    for points, chosen in mesh.charts(block.cells):
+        charted = block.cells[chosen]
+        for start in range(0, len(charted), step):
+            cells = charted[start : start + step]
+            yield Samples(points, cells, basis, gradients, rule.weights, axisymmetric=mesh.axisymmetric)
 
 
 def local_samples(mesh: Mesh, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
@@ -106,20 +108,26 @@ def own_samples(mesh: Mesh, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
 
 def facet_samples(mesh: Mesh, mask: Mask | Longs, rule_of: RuleOf = open_rule) -> Iterator[FacetSamples]:
     """Over the marked or listed facets."""
-    for block, number, facets in mesh.facet_sets(mask):
+    for block, number, facets, points in _charted_facets(mesh, mask):
         face = block.kind.faces[number]
         rule = rule_of(FACE_KINDS[len(face)])
         face_basis, face_gradients = FACE_KINDS[len(face)].shape(rule.points)
         basis, gradients = block.kind.shape(face_basis @ block.kind.vertices[list(face)])
         cells = block.cells[mesh.facets["cell"][facets]]
-        corners = mesh.points[cells[:, face]]
+        corners = points[cells[:, face]]
         tangents = np.einsum("cma,qmb->bacq", corners - corners[:, :1], face_gradients)
         if mesh.dimension == 2:
             areas = np.stack([tangents[0, 1], -tangents[0, 0]])
         else:
             areas = np.cross(tangents[0], tangents[1], axis=0)
         on_face = facets, face, areas * rule.weights
-        yield FacetSamples(mesh.points, cells, basis, gradients, rule.weights, *on_face, axisymmetric=mesh.axisymmetric)
+        yield FacetSamples(points, cells, basis, gradients, rule.weights, *on_face, axisymmetric=mesh.axisymmetric)
+
+
+def _charted_facets(mesh: Mesh, mask: Mask | Longs) -> Iterator[tuple[Block, int, Longs, Floats]]:
+    for block, number, facets in mesh.facet_sets(mask):
+        for points, chosen in mesh.charts(block.cells[mesh.facets["cell"][facets]]):
+            yield block, number, facets[chosen], points
 
 
 def nodal_normals(mesh: Mesh, mask: Mask) -> Floats:

@@ -10,6 +10,8 @@ from parsolve.core.arrays import Ints, as_ints, inverse_permutation, offsets
 from parsolve.core.parallel import channel
 from parsolve.mesh.mesh import Block, Mesh
 from parsolve.mesh.partition import partition
+from parsolve.mesh.periodic import home_points
+from parsolve.mesh.seams import lowest_linked
 from parsolve.ordering.traverse import breadth_first
 
 
@@ -22,7 +24,13 @@ def distribute(comm: MPI.Comm, whole: Mesh | None, *, method: str = "metis", str
     order = np.arange(whole.owned, dtype=np.int32)
     if not structured:
         order, whole.piece = breadth_first(graph)
-    part = partition(graph, whole.points, comm.size, method=method) if comm.size > 1 else np.zeros_like(order)
+    homes = home_points(whole) if whole.periods else None
+    if homes is not None:
+        links = np.stack([whole.piece, whole.piece[homes]])
+        whole.piece = lowest_linked(links, np.arange(whole.piece.max() + 1))[whole.piece]
+    part = np.zeros_like(order)
+    if comm.size > 1:
+        part = partition(graph, whole.points, comm.size, method=method, homes=homes)
     del graph
     parts = _parts(whole, order[np.argsort(part[order], kind="stable")], part, comm.size, sort=not structured)
     own = next(parts)

@@ -38,6 +38,13 @@ def _joined(labels: Longs, table: Ints) -> Longs:
     return scramble(total)
 
 
+def _extended(mesh: Mesh, own: Longs) -> Longs:
+    halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
+    labels = halo.extend(own)
+    halo.destroy()
+    return labels
+
+
 class Labels:
     """Of `mesh`, which was refined from the `coarser` ones. Construction and the methods that say so are collective.
 
@@ -45,14 +52,14 @@ class Labels:
     """
 
     def __init__(self, mesh: Mesh, coarser: Sequence[Mesh] = ()) -> None:
-        first, *refined = *coarser, mesh
+        first, *refined = *coarser, mesh.opened()[0]
         self.mesh, self.nodes = mesh, scramble(first.origin)
         for level in refined:
             assert level.lineage
             own = np.concatenate([_joined(self.nodes, table) for table in level.lineage.parents])[level.lineage.rows]
-            halo = Halo(mesh.comm, ownership(mesh.comm, level.owned), level.ghosts)
-            self.nodes = halo.extend(own)
-            halo.destroy()
+            self.nodes = _extended(level, own)
+        if mesh.seams:
+            self.nodes = _extended(mesh, self.nodes[mesh.seams.homes])
         self.own_nodes = self.nodes[: mesh.owned]
 
     def of_cells(self, cells: Ints) -> Longs:

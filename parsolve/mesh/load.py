@@ -15,7 +15,9 @@ from parsolve.mesh.box import SPLITS, box_mesh
 from parsolve.mesh.defects import find_defects
 from parsolve.mesh.distribute import distribute
 from parsolve.mesh.formats import read_mesh
+from parsolve.mesh.matching import TEXT
 from parsolve.mesh.mesh import MAX_CELLS_PER_RANK, Mesh
+from parsolve.mesh.pairing import pair_declared, pair_named
 from parsolve.mesh.slab import flattened, is_slab
 
 BYTES_PER_CELL = 100  # less than any run needs
@@ -45,6 +47,8 @@ def _turn_about_axis(mesh: Mesh, origin: str) -> None:
             f"{origin}mesh.axisymmetric: y is the radius, and the mesh reaches the negative radius {lower[1]:g}; "
             "mesh only the half with y >= 0"
         )
+    if any(abs(period.shift[1]) > TEXT * abs(period.shift[0]) for period in mesh.periods):
+        raise InputError(f"{origin}mesh.periodic: an axisymmetric mesh can be periodic only along its axis, x")
     mesh.points[mesh.points[:, 1] < noise, 1] = 0.0
     mesh.axisymmetric = True
 
@@ -74,9 +78,10 @@ def _distributed(comm: MPI.Comm, section: MeshSection, case: Case | None) -> Mes
         return mesh
 
     if not (box := section.box):
-        return distribute(comm, on_root(comm, from_file), method=section.partition)
+        return distribute(comm, on_root(comm, lambda: _paired(from_file(), section, case)), method=section.partition)
     cells = math.prod(box.cells) * (len(SPLITS[box.cell]) if box.cell in SPLITS else 1)
     in_parallel = comm.size == 1 or (section.partition == "metis" and math.prod(box.cells) > SMALL_BOX)
+    in_parallel &= not section.periodic  # a window of the grid would not hold a point and its images
     ranks, hosts = (comm.size, machines) if in_parallel else (1, 1)
     advice = "use fewer, or more machines" if in_parallel else "use fewer, and mesh.refine"
     with agreed(comm):
@@ -85,7 +90,23 @@ def _distributed(comm: MPI.Comm, section: MeshSection, case: Case | None) -> Mes
         check_refined(cells, len(box.cells))
         if in_parallel:
             return box_mesh(box, comm)
-    return distribute(comm, on_root(comm, lambda: box_mesh(box)), method=section.partition, structured=True)
+    whole = on_root(comm, lambda: _paired(box_mesh(box), section, case))
+    return distribute(comm, whole, method=section.partition, structured=True)
+
+
+def _paired(mesh: Mesh, section: MeshSection, case: Case | None) -> Mesh:
+    """The whole mesh with its periods: those of the key mesh.periodic, or else those of its file."""
+    if section.periodic is not None:
+        try:
+            pair_named(mesh, section.periodic)
+        except InputError as error:
+            origin = f"{case.origin}: " if case and case.origin else ""
+            raise InputError(plain_text(f"{origin}mesh.periodic: {error}")) from None
+    elif mesh.declared and not section.axisymmetric:
+        pair_declared(mesh, mesh.declared)
+    if mesh.declared and (mesh.periods or section.periodic is not None):
+        mesh.notes = [note for note in mesh.notes if note != mesh.declared.warning]
+    return mesh
 
 
 def _serves_as_plane(mesh: Mesh, section: MeshSection, case: Case | None) -> bool:

@@ -1,7 +1,7 @@
 """A rank's part of a checked mesh."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from parsolve.core.arrays import Floats, Graph, Ints, Longs, Mask
 from parsolve.mesh import _topology
 from parsolve.mesh.cells import CellKind
+from parsolve.mesh.seams import Declaration, Period, Seams
 from parsolve.mesh.sets import FacetSets, Membership
 
 MAX_CELLS_PER_RANK = 200_000_000  # local indices are 32-bit
@@ -38,6 +39,9 @@ class Mesh:
 
     Owned nodes come first, and ghosts follow in the order of their global numbers. A cell counts as the
     rank's own when its first node is. Cells are positively oriented.
+
+    A node is an unknown. Where periodic boundaries have been joined, it stands for several points of the domain and
+    lies at only one, so take a cell's shape from `corners` or `charts`, and not from `points`.
     """
 
     points: Floats
@@ -62,6 +66,10 @@ class Mesh:
     empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
     axisymmetric: bool = False  # x is the axis and y the radius, and integrals are over the full turn
+    declared: Declaration | None = None  # what the file says is periodic
+    periods: list[Period] = field(default_factory=list)
+    sides: FacetSets = field(default_factory=FacetSets)  # the facets that the periods name
+    seams: Seams | None = None  # once the periods are joined
 
     @property
     def dimension(self) -> int:
@@ -86,16 +94,18 @@ class Mesh:
         ones of this. A call takes time in proportion to that mesh."""
         regions = Membership(self.regions, self.cell_count)
         facet_sets = {
-            name: Membership(getattr(self, name).members, len(self.facets)) for name in ("boundaries", "node_sets")
+            name: Membership(getattr(self, name).members, len(self.facets))
+            for name in ("boundaries", "node_sets", "sides")
         }
         shared = ("tags", "region_tags", "node_set_tags", "notes", "thin_walls", "series", "axisymmetric")
+        periodic = ("declared", "periods", "seams")
 
         def inherited(cells: Ints, facets: Longs) -> dict[str, Any]:
             return {
                 **{name: FacetSets(len(facets), sets.inherited(facets)) for name, sets in facet_sets.items()},
                 "cell_fields": {name: values[cells] for name, values in self.cell_fields.items()},
                 "regions": regions.inherited(cells),
-                **{name: getattr(self, name) for name in shared},
+                **{name: getattr(self, name) for name in (*shared, *periodic)},
             }
 
         return inherited
@@ -107,6 +117,31 @@ class Mesh:
         if found is None:
             raise MemoryError(f"a rank's part of the mesh couples over {MAX_COUPLINGS:,} pairs of nodes")
         return Graph(*found)
+
+    def corners(self, cells: Ints) -> Floats:
+        """Where local cells of one kind lie, [cell, node, axis]."""
+        return self.seams.points[self.seams.corners(cells)] if self.seams else self.points[cells]
+
+    def charts(self, cells: Ints) -> Iterable[tuple[Floats, Longs | slice]]:
+        """Local cells of one kind in groups, each with places for the nodes that put its cells where they lie."""
+        return self.seams.charts(cells, self.points) if self.seams else [(self.points, slice(None))]
+
+    def opened(self, nodal: Mapping[str, Floats] | None = None) -> tuple["Mesh", dict[str, Floats]]:
+        """The mesh with a node at every point of the domain, as files and pictures show it, and fields on that."""
+        if not (seams := self.seams):
+            return self, dict(nodal or {})
+        mesh = replace(
+            self,
+            points=seams.points,
+            blocks=[Block(kind, seams.corners(cells)) for kind, cells in self.blocks],
+            fields={},
+            piece=self.piece[seams.node],
+            origin=seams.origin,
+            owned=len(seams.points) - len(seams.ghosts),
+            ghosts=seams.ghosts,
+            seams=None,
+        )
+        return mesh, {name: values[seams.node] for name, values in (nodal or {}).items()}
 
     def own_cells(self, block: Block) -> Ints:
         return block.cells[block.cells[:, 0] < self.owned] if len(self.ghosts) else block.cells
@@ -134,13 +169,14 @@ class Mesh:
 
     def facet_centres(self) -> Floats:
         centres = np.empty((len(self.facets), self.dimension))
-        for chosen, nodes in self.facet_nodes():
-            centres[chosen] = self.points[nodes].mean(axis=1)
+        for block, face, chosen in self.facet_sets():
+            corners = self.corners(block.cells[self.facets["cell"][chosen]])
+            centres[chosen] = corners[:, block.kind.faces[face]].mean(axis=1)
         return centres
 
     def bounds(self) -> tuple[Floats, Floats]:
         """The lower and upper corners of the whole mesh. Collective."""
-        return global_bounds(self.comm, self.points)
+        return global_bounds(self.comm, (self.seams or self).points)
 
 
 def bare_mesh(comm: MPI.Comm, points: Floats, block: Block, ghosts: Longs) -> Mesh:

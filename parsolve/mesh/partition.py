@@ -3,6 +3,7 @@
 import numpy as np
 
 from parsolve.core.arrays import Floats, Graph, Ints, Longs
+from parsolve.mesh.seams import lowest_linked
 from parsolve.ordering.anisotropy import DEFAULT_ASPECT, anisotropy_linelets
 from parsolve.ordering.partition import equal_runs, metis_parts
 
@@ -10,11 +11,19 @@ STRIP_AXES = {"vertical": 0, "horizontal": 1}
 FEWEST_LINES = 16  # to halve a window with fewer would unbalance the ranks, which costs more than a cut linelet
 
 
-def partition(graph: Graph, points: Floats, parts: int, *, method: str = "metis") -> Ints:
-    """The part of each node. Strips have equal node counts and cut whatever crosses them, as in the thesis."""
+def partition(graph: Graph, points: Floats, parts: int, *, method: str = "metis", homes: Ints | None = None) -> Ints:
+    """The part of each node, which is that of its home if `homes` are given.
+
+    Strips have equal node counts and cut whatever crosses them, as in the thesis.
+    """
     if method in STRIP_AXES:
-        return equal_runs(np.argsort(points[:, STRIP_AXES[method]], kind="stable"), np.ones(graph.size), parts)
-    return metis_parts(graph, parts, leaders=anisotropy_linelets(graph, points).leaders(graph.size))
+        part = equal_runs(np.argsort(points[:, STRIP_AXES[method]], kind="stable"), np.ones(graph.size), parts)
+        return part if homes is None else part[homes]
+    leaders = anisotropy_linelets(graph, points).leaders(graph.size)
+    if homes is not None:
+        nodes = np.arange(graph.size)
+        leaders = lowest_linked(np.hstack([[nodes, leaders], [nodes, homes]]), nodes)
+    return metis_parts(graph, parts, leaders=leaders)
 
 
 def grid_windows(axes: list[Floats], parts: int) -> Longs:

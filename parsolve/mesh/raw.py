@@ -10,6 +10,7 @@ from parsolve.core.arrays import Floats, Longs
 from parsolve.core.errors import InputError
 from parsolve.mesh.cells import CellKind
 from parsolve.mesh.mesh import Block
+from parsolve.mesh.seams import Declaration
 
 MAX_NAMES = 10_000  # of boundaries and node sets together; each is a mask over the facets
 
@@ -36,6 +37,7 @@ class RawMesh:
     notes: list[str] = field(default_factory=list)
     empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
+    declared: Declaration | None = None  # what it says is periodic
     strict: bool = False  # whether its groups of facets are meant as boundaries, and cannot be beams or shells
     cure_if_empty: str = "export the domain, and not only its points or edges"
 
@@ -54,12 +56,13 @@ class RawMesh:
         if len(values):
             self.element_fields.setdefault(name, []).append((elements, flat_rows(values)))
 
-    def note_periodic(self, where: str) -> None:
-        """Warn that the part of the file that `where` names pairs boundaries, which stay apart."""
-        self.notes.append(
-            f"the mesh file declares periodic boundaries ({where}), and they are not joined; "
-            "each is an ordinary boundary, which needs a condition of its own"
-        )
+    def note_periodic(self, where: str, **known: Any) -> None:
+        """Note that the part of the file that `where` names pairs boundaries, with what a Declaration can hold of it.
+
+        The warning stands unless they are then paired.
+        """
+        self.declared = Declaration(where, **known)
+        self.notes.append(self.declared.warning)
 
     def note_axisymmetric(self) -> None:
         """Warn that a 2D mesh stands for a body of revolution."""

@@ -52,7 +52,7 @@ def repair(raw: RawMesh) -> Mesh:
         mesh.cell_fields = _cell_fields(raw, cell_of, mesh.cell_count)
     for fields in (mesh.fields, mesh.cell_fields):
         fields |= _joined_components(fields)
-    mesh.empty_sides = raw.empty_sides
+    mesh.empty_sides, mesh.declared = raw.empty_sides, raw.declared
     mesh.series = raw.series | set(_joined_components({name: np.empty(0) for name in raw.series}))
     if axes is not None and not np.array_equal(axes, np.eye(2, 3)):
         mesh.notes.append(describe_plane(axes))

@@ -1,10 +1,11 @@
 """Named sets of facets or cells. A mesh may have thousands, so each costs only as much as it has members."""
 
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 
 import numpy as np
 
 from parsolve.core.arrays import Longs, Mask, offsets, ranges
+from parsolve.core.errors import spelling
 
 
 class FacetSets(MutableMapping[str, Mask]):
@@ -43,6 +44,11 @@ class FacetSets(MutableMapping[str, Mask]):
     def counts(self, among: Mask) -> Longs:
         """How many of the marked facets each set has."""
         return np.array([np.count_nonzero(among[members]) for members in self.members.values()], np.int64)
+
+
+def set_name(name: str, names: Iterable[str], tags: Mapping[str, str]) -> str | None:
+    """The set that a case means: by its name, by its numeric tag, or by its name in another letter case."""
+    return name if name in names else tags.get(name) or spelling(name, names)
 
 
 def by_label(labels: Longs, count: int) -> list[Longs]:

@@ -52,7 +52,7 @@ def _is_one_layer(mesh: Mesh, on_sides: Mask, in_middle: Mask) -> bool:
 
 
 def _lower_side(mesh: Mesh, flat: Floats, low: Mask, above: Longs) -> Mesh:
-    raw = RawMesh(flat[low], notes=list(mesh.notes), series=set(mesh.series))
+    raw = RawMesh(flat[low], notes=list(mesh.notes), series=set(mesh.series), declared=mesh.declared)
     raw.fields = {name: values[low] / 2 + values[above] / 2 for name, values in mesh.fields.items()}
     number, starts = np.cumsum(low) - 1, offsets([len(block.cells) for block in mesh.blocks], np.int64)
     under = np.full(len(mesh.facets), -1)  # the element of each facet: itself, or its edge on the lower side

@@ -38,7 +38,9 @@ def subdomain(mesh: Mesh, kept: Mask, labels: Ints) -> Subdomain:
     kept_before, first = offsets(kept), starts[facets["block"]]
     facets["cell"] = kept_before[first + facets["cell"]] - kept_before[first]
     inherited = mesh.inheritance()(np.flatnonzero(kept), old)
-    inherited |= {name: FacetSets(len(facets), inherited[name].members) for name in ("boundaries", "node_sets")}
+    inherited |= {
+        name: FacetSets(len(facets), inherited[name].members) for name in ("boundaries", "node_sets", "sides")
+    }
     blocks = [Block(kind, cells[mask]) for (kind, cells), mask in zip(mesh.blocks, masks, strict=True)]
     part = replace(mesh, blocks=blocks, facets=facets, **inherited)
     part.piece = connected_pieces(part, inside)

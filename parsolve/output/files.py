@@ -42,6 +42,7 @@ def check_outputs(
 def write_result(path: Path, mesh: Mesh, fields: Mapping[str, Floats]) -> None:
     """Collective."""
     suffix = path.suffix.lower()
+    mesh, fields = mesh.opened(fields)
     if suffix == ".pvtu":
         write_pvtu(path, mesh, fields)
     elif suffix == ".xdmf":

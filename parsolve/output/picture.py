@@ -47,6 +47,7 @@ def draw_field(
 
     The fields are on `mesh`, which covers the same region as `domain` and need not know its boundaries.
     """
+    mesh, fields = mesh.opened(fields)
     label = label or ("u" if "u" in fields else "pressure")
     axes = _axes(mesh, fields.get("velocity"))
     views, names = _views(domain, axes), ["xyz"[axis] for axis in axes]

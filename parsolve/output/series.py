@@ -57,7 +57,9 @@ class Series:
 
     def add(self, step: int, time: float, shown: Mesh, fields: Mapping[str, Floats]) -> None:
         # meshio takes the points of every frame from the first, which may have been written on other ranks.
-        if self.suffix == ".xdmf" and (shown is not self.mesh or shown.lineage):
+        is_renumbered = self.suffix == ".xdmf" and (shown is not self.mesh or shown.lineage)
+        shown, fields = shown.opened(fields)
+        if is_renumbered:
             self._numbers = self.labels().numbers_in(shown) if self._numbers is None else self._numbers
             shown = replace(shown, origin=self._numbers)
         self._write(step, time, in_file_order(shown, fields))

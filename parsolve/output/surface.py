@@ -31,6 +31,9 @@ def gather_patches(mesh: Mesh, solids: FacetSets, columns: Mapping[str, Floats])
 
     An entry whose facets all went to later ones has an empty patch.
     """
+    if mesh.seams:
+        node, mesh = mesh.seams.node, mesh.opened()[0]
+        columns = {name: values[node[: mesh.owned]] for name, values in columns.items()}
     first, patches = ownership(mesh.comm, mesh.owned)[mesh.comm.rank], {}
     numbers = np.concatenate([first + np.arange(mesh.owned), mesh.ghosts])
     own = mesh.own_facets()

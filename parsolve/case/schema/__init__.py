@@ -61,6 +61,17 @@ class Case(Section, frozen=True, kw_only=True):
             raise ValueError(f"flow.model = '{self.flow.model}' cannot take mesh.axisymmetric; use 'incompressible'")
         for section in self.scalars.values() if self.mesh.axisymmetric else ():
             section.require_linear_elements("mesh.axisymmetric")
+        if self.mesh.periodic and (obstacle := self.against_periods()):
+            raise ValueError(obstacle)
+
+    def against_periods(self) -> str | None:
+        """Why the case cannot be solved with periodic boundaries, if it cannot."""
+        if self.flow and self.flow.model != "incompressible":
+            return f"flow.model = '{self.flow.model}' cannot take mesh.periodic, which model = 'incompressible' can"
+        for name, section in self.scalars.items():
+            if section.method not in ("supg", "galerkin"):
+                return f"{key_of(name)}.method = '{section.method}' cannot take mesh.periodic, which 'supg' can"
+        return None
 
     @property
     def scalars(self) -> dict[str, Transport]:

@@ -37,6 +37,7 @@ class MeshSection(Section, frozen=True, kw_only=True):
     dimension: Literal[2, 3] | None = None  # whether a file that is one cell thick is solved in 2D or in 3D
     box: Box | None = None
     axisymmetric: bool = False  # x is the axis and y the radius
+    periodic: list[tuple[str, str]] | None = None  # pairs that match by a translation; by default the file's
     refine: Annotated[int, Meta(ge=0, le=30)] = 0
     partition: Literal["metis", "horizontal", "vertical"] = "metis"
 

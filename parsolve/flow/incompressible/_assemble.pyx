@@ -111,24 +111,25 @@ cdef class Assembler:
             first += LANES
         return -1
 
-    def start(self, points, state, source, double viscosity, double rate, newton, residual, sizes):
+    def start(self, state, source, double viscosity, double rate, newton, residual, sizes):
         """The momentum equation is rate u + u.grad u - viscosity div grad u + grad p = source, given at the nodes.
 
         `newton` is None for no Jacobian, 0 for Picard's and 1 for the exact one. `sizes` gets each node's volume,
         and that times the mean of 2 / h and of 1 / tau.
         """
-        self.points, self.state, self.residual, self.sizes = points, state, residual, sizes
+        self.state, self.residual, self.sizes = state, residual, sizes
         self.terms.viscosity, self.terms.rate, self.has_source = viscosity, rate, source is not None
         self.terms.jacobian, self.terms.newton = newton is not None, newton or 0
         if self.has_source:
             self.nodal_source = source
 
     def add_cells(
-        self, const int[:, ::1] cells, const double[:, ::1] basis, const double[:, :, ::1] reference,
+        self, points, const int[:, ::1] cells, const double[:, ::1] basis, const double[:, :, ::1] reference,
         const double[::1] weights, const double[:, ::1] centre,
     ):
         """Returns -1, or the first cell whose Jacobian is not positive at some point."""
         cdef int bad
+        self.points = points
         self.terms.points, self.terms.weights, self.terms.basis = weights.shape[0], &weights[0], &basis[0, 0]
         self.terms.reference, self.terms.centre = &reference[0, 0, 0], &centre[0, 0]
         with nogil:

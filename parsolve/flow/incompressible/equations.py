@@ -67,6 +67,7 @@ class Equations:
         attach_lazily(self.matrix, lambda: hints)
         self._view_matrix()
         self.diagonal = np.flatnonzero(self.rows.graph.indices == self.rows.graph.rows())
+        self.batches = [(kind, at, cells[chosen]) for kind, cells in mesh.blocks for at, chosen in mesh.charts(cells)]
         self.linear = list(self._stress_terms())
         self.solid = np.flatnonzero(boundaries.solid[: mesh.owned])
 
@@ -96,11 +97,11 @@ class Equations:
             self.matrix.zeroEntries()
             self._view_matrix()
         assembler = self.assembler
-        assembler.start(mesh.points, state, forcing.source, self.viscosity, forcing.rate, newton, residual, sizes)
+        assembler.start(state, forcing.source, self.viscosity, forcing.rate, newton, residual, sizes)
         with agreed(mesh.comm):
-            for kind, cells in mesh.blocks:
-                if (bad := assembler.add_cells(cells, *_quadrature(kind))) >= 0:
-                    raise InputError(f"the cell at {format_point(mesh.points[cells[bad]].mean(axis=0))} is degenerate")
+            for kind, points, cells in self.batches:
+                if (bad := assembler.add_cells(points, cells, *_quadrature(kind))) >= 0:
+                    raise InputError(f"the cell at {format_point(points[cells[bad]].mean(axis=0))} is degenerate")
         for cells, blocks in self.linear:
             assembler.add_linear(cells, blocks)
         self.openings.add_residual(state, forcing.time, residual)

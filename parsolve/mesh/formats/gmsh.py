@@ -13,6 +13,7 @@ from parsolve.core.files import decode, plain_lines
 from parsolve.mesh.cells import KINDS, CellKind
 from parsolve.mesh.formats import _scan
 from parsolve.mesh.formats.gmsh_file import File, Section
+from parsolve.mesh.formats.gmsh_periodic import periodic_copies
 from parsolve.mesh.formats.text import gather, integers, one_piece, truncated
 from parsolve.mesh.raw import Group, Numbering, RawMesh
 
@@ -76,7 +77,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
         if file.version[0] == "2":
             mesh.notes.append(f"every cell of {path.name} is in partition 1, so it may be one piece of a split mesh")
     if file.text("Periodic").strip(b"0\0 \t\r\n"):
-        mesh.note_periodic("$Periodic")
+        mesh.note_periodic("$Periodic", copies=periodic_copies(file, mesh.points, numbering))
     _read_fields(file, mesh, numbering, labels)
     return mesh
 

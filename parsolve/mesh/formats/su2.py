@@ -19,7 +19,7 @@ def read_su2(data: bytes, path: Path) -> RawMesh:
     data = plain_lines(data)
     dimension, points, blocks, markers, name = 0, None, None, None, None
     marked: list[tuple[str, Block]] = []
-    found, periodic, offsets = 0, False, []
+    found, periodic, offsets, motions = 0, False, [], []
     for keyword, argument, start, end in _keywords(data):
         if keyword == "MARKER_TAG":
             name = argument
@@ -28,6 +28,8 @@ def read_su2(data: bytes, path: Path) -> RawMesh:
             found, periodic = found + 1, True
         if keyword == "NPERIODIC" and argument.strip("0") not in ("", "1"):  # the first is the identity
             periodic = True
+        if keyword == "PERIODIC_INDEX":
+            motions.append(scan(data, start, end).values)
         if keyword in ("AOA_OFFSET", "AOS_OFFSET") and re.search("[1-9]", argument.upper().partition("E")[0]):
             offsets.append(f"{keyword}= {argument[:30]}")
         if keyword == "MARKER_ELEMS" and name == "SEND_RECEIVE":
@@ -67,8 +69,11 @@ def read_su2(data: bytes, path: Path) -> RawMesh:
     for block in blocks:
         mesh.add(*block)
     mesh.groups = [Group(label, None, mesh.add(*block)) for label, block in marked]
-    if periodic:
-        mesh.note_periodic("NPERIODIC, with a halo of cells that is read too" if b"SEND_TO" in data else "NPERIODIC")
+    if periodic and b"SEND_TO" in data:
+        mesh.note_periodic("NPERIODIC, with a halo of cells that is read too")
+    elif periodic:  # each motion is a centre, three angles and a shift
+        only_shifts = all(len(motion) == 9 and not motion[3:6].any() for motion in motions)
+        mesh.note_periodic("NPERIODIC", shifts=[motion[6:] for motion in motions if only_shifts])
     mesh.notes += [f"the mesh file's {offset} is not added to the angle of the free stream" for offset in offsets]
     return mesh
 

@@ -86,4 +86,4 @@ def _name_unjoined(mesh: RawMesh, links: list[tuple[Node, Longs, Longs]], merged
         mesh.groups.append(Group(link.name, None, facets))
         names.append(link.name)
     if names:
-        mesh.note_periodic(f"the connections {listed(names)}")
+        mesh.note_periodic(f"the connections {listed(names)}", boundaries=names)

@@ -39,7 +39,7 @@ def read_fluent(data: bytes, _: Path) -> RawMesh:
             raise truncated("it has no faces")
     zones = {faces.zone.tag: faces.zone for faces in found.faces}.values()
     if paired := [_name(found, zone) for zone in zones if _is_periodic(found, zone)]:
-        mesh.note_periodic(f"the zones {listed(paired)}")
+        mesh.note_periodic(f"the zones {listed(paired)}", boundaries=paired)
     if found.axisymmetric or "axis" in found.types.values():
         mesh.note_axisymmetric()
     return mesh

@@ -25,7 +25,7 @@ def read_openfoam(_: bytes, path: Path) -> RawMesh:
     mesh.groups += [Group(patch.name, None, patch.facets.elements) for patch in patches]
     mesh.empty_sides = [patch.name for patch in patches if patch.kind == "empty" and len(patch.owners)]
     if paired := [patch.name for patch in patches if is_cyclic(patch.kind) and len(patch.owners)]:
-        mesh.note_periodic(f"the cyclic patches {listed(paired)}")
+        mesh.note_periodic(f"the cyclic patches {listed(paired)}", boundaries=paired)
     count = int(cells.parents.max(initial=0)) + 1
     for name, members in _zones(layout, count):
         mesh.groups.append(Group(name, None, cells.of(np.bincount(members, minlength=count) > 0)))
