@@ -15,9 +15,9 @@ from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.model import Work
 
 Case = Sequence[str]  # a built-in case's name, and then settings
-REPEATS, LONG = 3, 2.0  # the best of so many runs counts, but runs stop being repeated after so many seconds
-LEEWAY = 1.1  # times the best peer's time so far, after which a peer is given up
-LEVELS = (0, 2, 1)  # of fill, in the order in which they run
+REPEATS, LONG = 3, 1.0  # the best of so many runs counts, but runs stop being repeated after so many seconds
+FIRST_LIMIT, MOST_ROUNDS = 8, 3  # times our time, after which a peer is given up; and how often all may be
+LEVELS = (2, 1, 0)  # of fill, in the order in which they run
 
 
 @dataclass
@@ -67,11 +67,24 @@ def run(case: Case, solver: Solver, limit: float = math.inf) -> dict[str, Any]:
     return report["flow"] | {"linear": linear, "whole": linear + seconds["assemble"], "mesh": report["mesh"]}
 
 
-def fastest(case: Case, solver: Solver, limit: float = math.inf) -> dict[str, Any]:
-    runs = [run(case, solver, limit)]
+def fastest(case: Case, solver: Solver) -> dict[str, Any]:
+    runs = [run(case, solver)]
     while len(runs) < REPEATS and sum(flow["whole"] for flow in runs) < LONG:
-        runs.append(run(case, solver, limit))
+        runs.append(run(case, solver))
     return min(runs, key=lambda flow: flow["linear"])
+
+
+def best_peer(case: Case, peers: Mapping[str, Solver], limit: float) -> str:
+    """Each runs once, and only while it can still win. If none finishes within `limit` seconds, that is raised."""
+    for _ in range(MOST_ROUNDS):
+        seconds = {}
+        for name, peer in peers.items():
+            seconds[name] = run(case, peer, limit)["linear"]
+            limit = min(limit, seconds[name])
+        if math.isfinite(min(seconds.values())):
+            return min(seconds, key=seconds.__getitem__)
+        limit *= FIRST_LIMIT
+    raise SystemExit(f"no peer solves {case}")
 
 
 def against_best(cases: Mapping[str, Case], peers: Mapping[str, Solver]) -> None:
@@ -82,14 +95,13 @@ def against_best(cases: Mapping[str, Case], peers: Mapping[str, Solver]) -> None
 
     def rows() -> Iterator[list[Any]]:
         for label, case in cases.items():
-            ours, winner, best = fastest(case, Solver()), "none", {"linear": math.inf}
-            in_3d = ours["mesh"]["dimension"] == 3
-            for name, peer in peers.items():
-                if not (in_3d and peer.options["pc_type"] == "lu"):
-                    found = fastest(case, peer, LEEWAY * best["linear"])
-                    winner, best = (name, found) if found["linear"] < best["linear"] else (winner, best)
-            if not ours["converged"] or winner == "none":
-                raise SystemExit(f"{label}: {ours.get('failure', 'no peer converged')}")
+            ours = fastest(case, Solver())
+            if not ours["converged"]:
+                raise SystemExit(f"{label}: {ours['failure']}")
+            planar = ours["mesh"]["dimension"] == 2
+            rivals = {name: peer for name, peer in peers.items() if planar or peer.options["pc_type"] != "lu"}
+            winner = best_peer(case, rivals, FIRST_LIMIT * ours["linear"])
+            best = fastest(case, peers[winner])
             counts = (f"{ours[key]}, {best[key]}" for key in ("iterations", "linear_iterations"))
             ratios = (best[key] / ours[key] for key in ("linear", "whole"))
             yield [label, f"{ours['mesh']['points']:,}", winner, *counts, f"{ours['linear']:.2f}", *ratios]

@@ -19,7 +19,6 @@ SMALL = {
     "cylinder, Re 40": ("cylinder",),
     "aerofoil, Re 500": ("naca0012-viscous",),
     "plate, Re 1e5": ("blasius",),
-    "plate, refined": ("blasius", "mesh.refine=1"),
     "sphere, Re 100": ("sphere-viscous",),
 }
 CUBE = (
@@ -30,12 +29,12 @@ CUBE = (
 LARGE = {
     "cavity, Re 1000": ("cavity", "mesh.box.cells=[316, 316]"),
     "cylinder, Re 40": ("cylinder", "mesh.refine=2"),
+    "plate, Re 1e5": ("blasius", "mesh.refine=1"),
     "sphere, Re 100": ("sphere-viscous", "mesh.refine=1"),
     "3D cavity, Re 400": ("cavity", *CUBE),
 }
-MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-DIRECT = {"MUMPS, kept": Solver(MUMPS | {"ksp_gmres_restart": CYCLES}, kept=True), "MUMPS": Solver(MUMPS)}
-PEERS = DIRECT | incomplete_factors(CYCLES, 5 * CYCLES)
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_gmres_restart": CYCLES}
+PEERS = incomplete_factors(CYCLES, 5 * CYCLES) | {"MUMPS": Solver(MUMPS, kept=True)}
 
 
 def split() -> None:

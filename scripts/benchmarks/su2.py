@@ -169,16 +169,18 @@ class Race:
         ranks = self.arguments.ranks
         start, launch = now(), [launcher, "-n", str(ranks)] * (ranks > 1)
         done = subprocess.run([*launch, *command], cwd=self.folder, capture_output=True, text=True, check=False)
-        if done.returncode and "max_iterations" not in done.stdout + done.stderr:
+        if done.returncode:
             raise SystemExit(f"{' '.join(command)} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
         self.printed = done.stdout
         return (now() - start) / (1 if self.arguments.wall else ranks)
 
-    def ours(self, *settings: str) -> float:
+    def ours(self, *settings: str, cut_short: bool = False) -> float:
         """It writes its report, as SU2 writes its history and its surface. Neither writes a field."""
         quiet = "mesh.file=mesh.su2", "output={checkpoint = ''}"
         words = [word for setting in (*self.flow.settings, *quiet, *settings) for word in ("--set", setting)]
-        return self._seconds("mpiexec", sys.executable, "-m", "parsolve", self.flow.case, "--report", "r.json", *words)
+        shell = ("sh", "-c", '"$@" || test $? = 1', "sh") * cut_short  # at a status of 1, mpiexec would kill the ranks
+        command = sys.executable, "-m", "parsolve", self.flow.case, "--report", "r.json"
+        return self._seconds("mpiexec", *shell, *command, *words)
 
     def su2(self, iterations: int = MOST_ITERATIONS) -> float:
         markers = dict.fromkeys(["MARKER_MONITORING", "MARKER_PLOTTING"], f"({self.flow.body})")
@@ -205,7 +207,7 @@ class Race:
         times = []
         for repeat in range(self.arguments.repeats):
             whole = [self.su2(), self.ours()] if repeat else whole
-            early = self.ours(f"flow.max_iterations={steps}"), self.su2(iterations)
+            early = self.ours(f"flow.max_iterations={steps}", cut_short=True), self.su2(iterations)
             times.append([*whole, *early, self.ours(f"flow.force_tolerance={SHARE}")])
         su2, ours, our_drag, su2_drag, stopped = np.min(times, axis=0)
         unfinished = " (NC)" * (len(drags) >= MOST_ITERATIONS)
