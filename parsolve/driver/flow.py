@@ -20,8 +20,6 @@ from parsolve.flow.potential import PotentialFlow, pressure
 from parsolve.mesh.sets import FacetSets
 
 MAX_SPEED = 1e50  # above it the fluxes of momentum and energy may not be finite
-# Settled forces end a run only if the estimated error is below this many times their tolerance, and below ROUGH.
-LOCAL, ROUGH = 100, 0.1
 ROUNDED = "rounding may allow no better, as when the pressure is far larger than the part of it that drives the flow"
 NOT_RESOLVED = "its residual is small, but its error is about {error:.0e} of a field's range: {failure}"
 
@@ -115,11 +113,12 @@ class FlowRun:
         self.progress.forces(**found[min(solids, key=lambda name: self.boundaries.entries[name].type != "wall")])
 
     def _has_settled(self) -> bool:
+        """Forces can keep still for a step while a shock has yet to move, so the fields' error must be as small."""
         tolerance = self.boundaries.section.force_tolerance
         if not (tolerance and self.coefficients and have_settled(self.coefficients, self.history, tolerance)):
             return False
         error = self.model.error_estimate()
-        if error <= min(LOCAL * tolerance, ROUGH):
+        if error <= tolerance:
             self.settled, self.error = True, error
         return self.settled
 

@@ -173,6 +173,13 @@ def test_a_run_stops_once_its_forces_have_settled(case):
     assert early["forces"]["bottom"] == pytest.approx(whole["forces"]["bottom"], rel=1e-2)
 
 
+def test_forces_that_pause_before_a_shock_moves_have_not_settled():
+    """After steps 7 and 8 this drag is 0.022667."""
+    case = parsolve.load_case("euler-naca0012", settings=["output={}", "flow.force_tolerance=1e-4"])
+    drag = parsolve.solve(case).report["flow"]["coefficients"]["airfoil"]["drag"]
+    assert drag == pytest.approx(0.022676, rel=1e-4)
+
+
 def test_forces_that_creep_or_turn_have_not_settled():
     creeping = [np.array([[1 + 0.99**step, 0]]) for step in range(300)]
     assert not have_settled(creeping, [0.99**step for step in range(300)], 1e-2)
