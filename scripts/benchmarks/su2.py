@@ -8,9 +8,6 @@ $PARSOLVE_TEST_DATA/meshes. Each program is timed to two goals:
 - a residual that has fallen by eight orders;
 - a drag that stays within 0.01% of that program's own converged drag. The run to the first goal shows which step
   that is, and the timed run ends there.
-
-The last column times parsolve with `flow.force_tolerance`, which must stop without knowing the answer, against the
-same time of SU2's.
 """
 
 import argparse
@@ -208,8 +205,8 @@ class Race:
         for repeat in range(self.arguments.repeats):
             whole = [self.su2(), self.ours()] if repeat else whole
             early = self.ours(f"flow.max_iterations={steps}", cut_short=True), self.su2(iterations)
-            times.append([*whole, *early, self.ours(f"flow.force_tolerance={SHARE}")])
-        su2, ours, our_drag, su2_drag, stopped = np.min(times, axis=0)
+            times.append([*whole, *early])
+        su2, ours, our_drag, su2_drag = np.min(times, axis=0)
         unfinished = " (NC)" * (len(drags) >= MOST_ITERATIONS)
         return [
             results,
@@ -217,7 +214,6 @@ class Race:
             su2 / ours,
             f"{our_drag:.2f}, {su2_drag:.2f}",
             su2_drag / our_drag,
-            su2_drag / stopped,
         ]
 
 
@@ -238,5 +234,5 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if not given.su2 or set(given.cases) - set(FLOWS):
         parser.error(f"the cases are {', '.join(FLOWS)}" if given.su2 else "SU2_CFD is not on the PATH; give --su2")
-    goals = "eight orders, s: ours, SU2", "ratio", "drag, s: ours, SU2", "ratio", "ratio, stopping by itself"
+    goals = "eight orders, s: ours, SU2", "ratio", "drag, s: ours, SU2", "ratio"
     print_table((f"{given.ranks} rank{'s' * (given.ranks > 1)}", "drag: ours, SU2", *goals), summary_rows(rows(given)))
