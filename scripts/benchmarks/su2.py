@@ -8,9 +8,6 @@ $PARSOLVE_TEST_DATA/meshes. Each program is timed to two goals:
 - a residual that has fallen by eight orders;
 - a drag that stays within 0.01% of that program's own converged drag. The run to the first goal shows which step
   that is, and the timed run ends there.
-
-The last column times parsolve with `flow.force_tolerance`, which must stop without knowing the answer, against the
-same time of SU2's.
 """
 
 import argparse
@@ -169,16 +166,18 @@ class Race:
         ranks = self.arguments.ranks
         start, launch = now(), [launcher, "-n", str(ranks)] * (ranks > 1)
         done = subprocess.run([*launch, *command], cwd=self.folder, capture_output=True, text=True, check=False)
-        if done.returncode and "max_iterations" not in done.stdout + done.stderr:
+        if done.returncode:
             raise SystemExit(f"{' '.join(command)} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
         self.printed = done.stdout
         return (now() - start) / (1 if self.arguments.wall else ranks)
 
-    def ours(self, *settings: str) -> float:
+    def ours(self, *settings: str, cut_short: bool = False) -> float:
         """It writes its report, as SU2 writes its history and its surface. Neither writes a field."""
         quiet = "mesh.file=mesh.su2", "output={checkpoint = ''}"
         words = [word for setting in (*self.flow.settings, *quiet, *settings) for word in ("--set", setting)]
-        return self._seconds("mpiexec", sys.executable, "-m", "parsolve", self.flow.case, "--report", "r.json", *words)
+        shell = ("sh", "-c", '"$@" || test $? = 1', "sh") * cut_short  # at a status of 1, mpiexec would kill the ranks
+        command = sys.executable, "-m", "parsolve", self.flow.case, "--report", "r.json"
+        return self._seconds("mpiexec", *shell, *command, *words)
 
     def su2(self, iterations: int = MOST_ITERATIONS) -> float:
         markers = dict.fromkeys(["MARKER_MONITORING", "MARKER_PLOTTING"], f"({self.flow.body})")
@@ -205,9 +204,9 @@ class Race:
         times = []
         for repeat in range(self.arguments.repeats):
             whole = [self.su2(), self.ours()] if repeat else whole
-            early = self.ours(f"flow.max_iterations={steps}"), self.su2(iterations)
-            times.append([*whole, *early, self.ours(f"flow.force_tolerance={SHARE}")])
-        su2, ours, our_drag, su2_drag, stopped = np.min(times, axis=0)
+            early = self.ours(f"flow.max_iterations={steps}", cut_short=True), self.su2(iterations)
+            times.append([*whole, *early])
+        su2, ours, our_drag, su2_drag = np.min(times, axis=0)
         unfinished = " (NC)" * (len(drags) >= MOST_ITERATIONS)
         return [
             results,
@@ -215,7 +214,6 @@ class Race:
             su2 / ours,
             f"{our_drag:.2f}, {su2_drag:.2f}",
             su2_drag / our_drag,
-            su2_drag / stopped,
         ]
 
 
@@ -236,5 +234,5 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if not given.su2 or set(given.cases) - set(FLOWS):
         parser.error(f"the cases are {', '.join(FLOWS)}" if given.su2 else "SU2_CFD is not on the PATH; give --su2")
-    goals = "eight orders, s: ours, SU2", "ratio", "drag, s: ours, SU2", "ratio", "ratio, stopping by itself"
+    goals = "eight orders, s: ours, SU2", "ratio", "drag, s: ours, SU2", "ratio"
     print_table((f"{given.ranks} rank{'s' * (given.ranks > 1)}", "drag: ours, SU2", *goals), summary_rows(rows(given)))
