@@ -237,6 +237,12 @@ def test_the_coupled_cycle_takes_a_scalar_after_the_pressure():
     assert x == pytest.approx(spsolve(matrix.tocsc(), b), abs=1e-5 * abs(x).max())
 
 
+def test_rows_may_be_scaled_at_random():
+    matrix, b, width = family("momentum_newton")
+    scales = 10 ** np.random.default_rng(0).uniform(-2, 2, len(b))
+    assert_solves((sparse.diags(scales) @ matrix).tocsr(), scales * b, 30, "unit diagonal", width)
+
+
 def test_a_modal_basis_is_corrected_by_its_first_function():
     matrix, b, width = families()["discontinuous"](SIZE, 1, degree=1, closed=False, k=1.0)
     modes = sparse.kron(sparse.eye(len(b) // width), [[1, -1, -1], [1, 1, -1], [1, 0, 2]])

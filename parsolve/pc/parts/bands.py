@@ -60,16 +60,18 @@ def hats(comm: MPI.Comm, graph: Graph, v: Floats, bands: int, length: int) -> Ha
 
     They are cut by clusters of `length` nodes in the rank's own `graph`. They are also cut along the valleys and the
     ridges of v, where equal values lie on different streamlines. Each vortex so gets bands of its own.
+    v may have several values at each node of the graph.
     """
     sample = np.sort(np.concatenate(comm.allgather(v[:: comm.allreduce(len(v)) // LIMIT_SAMPLES + 1])))
     limits = sample[np.linspace(0, len(sample) - 1, bands + 1).astype(int)]
     limits = limits[np.diff(limits, prepend=-np.inf) > THINNEST * abs(limits).max()]
     height = np.interp(v, limits, np.arange(len(limits)))
     band = as_ints(height).clip(max=max(len(limits) - 2, 0))
-    least = len(v) // HILLS + 2
-    hill, dale = (basins(graph, side, least) + 1 for side in (height / len(limits), 1 - height / len(limits)))
+    least, width = graph.size // HILLS + 2, len(v) // graph.size if graph.size else 1
+    level = height.reshape(-1, width) @ np.full(width, 1 / (width * len(limits)))
+    hill, dale = (basins(graph, side, least) + 1 for side in (level, 1 - level))
     slope = _numbered(hill)[hill] * (HILLS + 2) + _numbered(dale)[dale]
-    patch = np.where(hill > 0, 1 + clusters(graph, length, slope), 0)
+    patch = np.where(hill > 0, 1 + clusters(graph, length, slope), 0).repeat(width)
     key = _numbered(patch)[patch] * np.int64(bands + 2) + band
     number = _numbered(key, key + 1)
     return Hats(number[key], number[key] + 1, height - band, int(number[-1]) + 1)

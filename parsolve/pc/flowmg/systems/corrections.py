@@ -111,7 +111,7 @@ class BandCorrection:
         comm, rows, width = patch.comm, patch.rows, patch.width
         bands = min(int(comm.allreduce(len(v)) ** 0.5 / tuning.BAND_THICKNESS) + 1, tuning.MOST_BANDS)
         A = _scalar_matrix(rows.graph, rows.values, len(v))
-        found = hats(comm, Graph(A.indptr, A.indices), v, bands, tuning.BAND_PIECE)
+        found = hats(comm, rows.graph, v, bands, tuning.BAND_PIECE // width + 1)
         starts = ownership(comm, found.total)
         first, self.total = int(starts[comm.rank]), int(starts[-1])
         self.H = _hat_matrix(found.lower, found.rise, found.total)

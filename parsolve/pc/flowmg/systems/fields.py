@@ -59,7 +59,10 @@ class Fields(Recipe):
 
     def factor(self, rows: Rows) -> None:
         sizes = RowSizes.of(rows)
-        level = self.smoothed(rows, sizes.scales(self.comm), FieldForm(self.units))
+        erratic = sizes.are_erratic(self.comm)
+        level = self.smoothed(rows, 1 / sizes.diagonal if erratic else sizes.scales(self.comm), FieldForm(self.units))
+        if erratic:
+            self.notes.append("the rows are scaled to a unit diagonal, since their own scales are erratic")
         if level.smoother and level.smoother.suffices:
             self.notes.append("no coarse level, since the smoother is fast enough")
             return

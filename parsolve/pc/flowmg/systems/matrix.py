@@ -13,7 +13,7 @@ from parsolve.core.petsc import Rows, split_rows
 from parsolve.pc.flowmg.systems._blocks import BlockMatrix
 from parsolve.pc.flowmg.systems._patterns import measure_rows
 from parsolve.pc.flowmg.systems.structure import median
-from parsolve.pc.flowmg.systems.tuning import LEAST_PENALTY, SURVEYED
+from parsolve.pc.flowmg.systems.tuning import ERRATIC, HEAVY_COLUMN, LEAST_PENALTY, SURVEYED
 from parsolve.pc.flowmg.tuning import VALUE_ROW
 from parsolve.pc.parts.ilu import BlockPatch
 
@@ -130,6 +130,12 @@ class RowSizes(NamedTuple):
         weights = np.maximum(self.column[node, unknown] / abs(usual[unknown]), LEAST_PENALTY)
         scales[node, unknown] = weights / self.diagonal[node, unknown]
         return scales
+
+    def are_erratic(self, comm: MPI.Comm) -> bool:
+        """Whether the rows seem scaled at random: many columns then far outweigh their diagonal. Collective."""
+        heavy = np.count_nonzero(self.column > HEAVY_COLUMN * abs(self.diagonal))
+        heavy, zeros, rows = comm.allreduce(np.array([heavy, np.count_nonzero(self.diagonal == 0), self.column.size]))
+        return bool(heavy > ERRATIC * rows and not zeros)
 
     def sources(self, floating: Mask | bool = False) -> Floats:
         """The sizes that a trial takes, with no source in value rows and in the `floating` ones."""

@@ -120,7 +120,7 @@ class BlockSmoother:
     @property
     def suffices(self) -> bool:
         """Whether it needs no coarse level."""
-        return self.decay.left <= tuning.ALONE
+        return self.decay.left <= tuning.ALONE and self.decay.growth <= tuning.ALONE_ROUGH
 
     def step(self, damping: float = 1.0) -> Step:
         """One sweep, as a step of a cycle."""

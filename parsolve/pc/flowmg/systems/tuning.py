@@ -33,6 +33,7 @@ MOST_RANK_SWEEPS = 4  # a sweep carries an error across one rank, so each furthe
 GONE = 1e-3  # of the probe's error; nothing more is learnt below it
 DIVERGES = 1.6  # growth in a sweep. Healthy smoothers of waves reach 1.4 for a while, and GMRES removes such modes.
 ALONE = 0.8  # of an error, which a sweep must leave at most for coarse levels to cost more than they save
+ALONE_ROUGH = 0.85  # the same of its rough part. Waves that go against the wind stay when the rest is flushed out.
 QUICK = 0.05  # a sweep that leaves less is nearly a direct solve
 # How often a smoother that works alone sweeps, by the most that it leaves. A sweep costs half a Krylov iteration, and
 # the Krylov method gains little on sweeps that are fast by themselves.
@@ -52,6 +53,7 @@ DIRECT_SHARE, DIRECT_LEAST, DIRECT_MOST, DIRECT_LONG = 0.03, 100, 2000, 4
 LONG_ROWS = 20  # blocks in a coarse row; 2D has about 14, and 3D over 30
 COARSE_SWEEPS = 2  # where fields share the nodes; their coarse factors are weak, and cheap
 UPWIND = 0.3  # a Galerkin matrix has only the stabilisation of the finest cells, so it gets this share of upwinding
+HEAVY_COLUMN, ERRATIC = 4, 0.15  # times its diagonal, and the share of such columns; sound rows give about 1, and none
 LEAST_PENALTY = 0.01  # of a typical diagonal: what a value row weighs on coarse levels if no other row refers to it
 COARSE_ALONE = 0.5  # as ALONE, and lower since further levels cost little
 COARSEST_ERROR = 0.05  # of a known solution; factors that miss it by more need pivoting
