@@ -39,7 +39,7 @@ def order_by_wind(patch: BlockPatch, scales: Floats) -> Ints:
     entries = scattered(min(len(indices), tuning.SURVEYED_ENTRIES), len(indices))
     inflow = np.maximum(network.mirror[entries] - network.values[entries], 0)
     forwards = inflow @ (indices[entries] < np.searchsorted(indptr, entries, "right") - 1)
-    if min(forwards, inflow.sum() - forwards) < tuning.AGAINST * inflow.sum():
+    if min(forwards, inflow.sum() - forwards) < tuning.CONTRARY * inflow.sum():
         return np.arange(patch.graph.size, dtype=np.int32)
     return trace_flow(network, ready=tuning.SYSTEM_READY).order
 
