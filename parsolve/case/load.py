@@ -63,7 +63,7 @@ def load_case(source: CaseSource, *, settings: Iterable[str] = ()) -> Case:
         path = table[section].get(key) if isinstance(table.get(section), dict) else None
         if isinstance(path, str) and path and not path.startswith(_SHIPPED):
             table[section][key] = str(folder / _expanded(path))
-    for parent, key in _inputs(table):
+    for parent, key in (*_inputs(table), *_line_files(table)):
         parent[key] = str(folder / _expanded(parent[key]))
     for setting in settings:
         _set(table, setting)
@@ -121,6 +121,14 @@ def _inputs(table: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
             yield parent, key
 
 
+def _line_files(table: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each table and key that names the file of a profile."""
+    lines = table["output"].get("lines") if isinstance(table.get("output"), dict) else None
+    for line in lines if isinstance(lines, list) else ():
+        if isinstance(line, dict) and isinstance(line.get("file"), str) and line["file"]:
+            yield line, "file"
+
+
 def _plain(value: Any) -> Any:
     """A deep copy in TOML's types, so that paths, tuples and NumPy values serve in a dict."""
     if isinstance(value, Mapping):
@@ -159,12 +167,20 @@ def _set(table: dict[str, Any], setting: str) -> None:
     table[names[-1]] = value
 
 
+def _listed_section(kind: Any) -> Any:
+    """The kind of table that a list holds, if it is a list of tables."""
+    item = typing.get_args(kind)[0] if typing.get_origin(kind) is list else None
+    return item if type(item) is type(Section) else None
+
+
 def _respelt(value: Any, kind: Any, key: str = "") -> Any:
     """With the schema's keys and choices in its own letter case. The names that the user chose stay as they are."""
     options = options_of(kind)
     if isinstance(value, str):
         choices = [c for o in options if typing.get_origin(o) is typing.Literal for c in typing.get_args(o)]
         return spelling(value, ["all"] if key == "where" else map(str, choices)) or value
+    if isinstance(value, list) and (table := _listed_section(kind)):
+        return [_respelt(item, table) for item in value]
     if not isinstance(value, dict):
         return value
     if key == "solver":  # PETSc ignores the case of an option's name, but not that of a type
@@ -173,7 +189,7 @@ def _respelt(value: Any, kind: Any, key: str = "") -> Any:
     if typing.get_origin(kind) is dict:
         return {name: _respelt(item, typing.get_args(kind)[1]) for name, item in value.items()}
     section = next((o for o in options if type(o) is type(Section)), None)
-    kinds = {field.name: field.type for field in fields_of(section)} if section else {}
+    kinds = {field.encode_name: field.type for field in fields_of(section)} if section else {}
     result: dict[str, Any] = {}
     for name, item in value.items():
         known = spelling(name, kinds) or name
@@ -188,15 +204,19 @@ def _convert(value: Any, kind: Any, key: str) -> Any:
     section = next((o for o in options if type(o) is type(Section)), None)
     if isinstance(value, dict) and typing.get_origin(kind) is dict:
         return {name: _convert(item, typing.get_args(kind)[1], prefix + name) for name, item in value.items()}
+    if isinstance(value, list) and (table := _listed_section(kind)):
+        return [_convert(item, table, f"{key}[{place}]") for place, item in enumerate(value)]
     if isinstance(value, dict) and section:
-        fields = {f.name: f for f in fields_of(section) if not f.encode_name.startswith("_")}
+        fields = {f.encode_name: f for f in fields_of(section) if not f.encode_name.startswith("_")}
         for name in value:
             if name not in fields:
                 raise InputError(f"{key}: " * bool(key) + unknown("key", name, fields))
         for name, field in fields.items():
             if field.required and name not in value:
                 raise InputError(f"{prefix}{name} is missing; add it")
-        converted = {name: _convert(item, fields[name].type, prefix + name) for name, item in value.items()}
+        converted = {
+            fields[name].name: _convert(item, fields[name].type, prefix + name) for name, item in value.items()
+        }
         try:
             return section(**converted)
         except ValueError as error:

@@ -29,15 +29,23 @@ def expressions_of(section: Section | None, key: str) -> Iterator[tuple[str, Val
     """Each number or expression in a section, with its key."""
     for field in fields_of(type(section)) if section else ():
         value, name = getattr(section, field.name), f"{key}.{field.name}"
-        if isinstance(value, Section):
-            yield from expressions_of(value, name)
-        elif isinstance(value, dict):
-            for label, entry in value.items():
-                yield from expressions_of(entry, f"{name}.{label}")
-        elif isinstance(value, list) and field.name != "regions":
-            yield from ((f"{name}[{k}]", item) for k, item in enumerate(value))
+        if isinstance(value, Section | dict | list) and field.name != "regions":
+            yield from _expressions_in(value, name)
         elif value is not None and (float in options_of(field.type) or (field.name == "where" and value != "all")):
             yield name, value
+
+
+def _expressions_in(value: Any, key: str) -> Iterator[tuple[str, Value]]:
+    if isinstance(value, Section):
+        yield from expressions_of(value, key)
+    elif isinstance(value, dict):
+        for label, entry in value.items():
+            yield from _expressions_in(entry, f"{key}.{label}")
+    elif isinstance(value, list):
+        for place, item in enumerate(value):
+            yield from _expressions_in(item, f"{key}[{place}]")
+    else:
+        yield key, value
 
 
 def scope_of(case: Case, table: Scalars | None = None) -> Scope:

@@ -33,6 +33,7 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
         files = [
             output.file,
             *pictures(output.plot, solved).values(),
+            *(line.file for line in output.lines),
             output.surface,
             output.surface_plot,
             *((output.series, output.history) if "time" in report else ()),

@@ -107,7 +107,22 @@ def _scalar_rows(name: str, section: Mapping[str, Any], whose: str) -> Rows:
     yield f"range of {name}", f"{section['min']:.6g} to {section['max']:.6g}"
     for boundary, flux in list(section["fluxes"].items())[:MAX_LISTED]:
         yield f"flux{whose} in at {plain_text(boundary)}", f"{flux:.6g}"
+    for boundary, total in list(section.get("totals", {}).items())[:MAX_LISTED]:
+        if total != section["fluxes"].get(boundary, 0.0):  # the flow crosses it
+            mean = f", at a mean of {section['means'][boundary]:.6g}" if boundary in section["means"] else ""
+            yield f"total{whose} in at {plain_text(boundary)}", f"{total:.6g}{mean}"
+    if "balance" in section:
+        yield f"balance{whose}", _balance(section["totals"], section["balance"])
     for number, value in enumerate(section["probes"][:MAX_LISTED], start=1):
         yield f"{name} at probe {number}", f"{value:.6g}"
     if error := section.get("error"):
         yield f"error{whose}", ", ".join(f"{norm} {value:.3e}" for norm, value in error.items())
+
+
+def _balance(totals: Mapping[str, float], balance: Mapping[str, float]) -> str:
+    """What enters and leaves through the boundaries, what happens inside, and what is left over."""
+    terms = {"in": sum(max(total, 0) for total in totals.values())}
+    terms["out"] = sum(max(-total, 0) for total in totals.values())
+    terms |= {name: balance[name] for name in ("source", "reaction", "storage") if balance[name]}
+    parts = [f"{name} {value:.6g}" for name, value in terms.items()]
+    return f"{', '.join(parts)}; left over {balance['imbalance']:.2g}"

@@ -17,4 +17,7 @@ class Assembler:
         source: Floats,
         stabilised: bool,
         centre: tuple[Floats, Floats] | None = None,
+        storage: Floats | None = None,
+        tensor: Floats | None = None,
+        divergence: Floats | None = None,
     ) -> int: ...

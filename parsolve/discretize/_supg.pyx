@@ -23,7 +23,7 @@ cdef class Assembler:
     """Adds to the rows of owned nodes, and drops what falls on a ghost's.
 
     Without `rows` it fills the load alone. Another assembler, `mass`, takes the mass matrix of `add_transport`,
-    which has the source as a factor if it is `weighted`.
+    which has the source as a factor if it is `weighted`, and else the storage.
     """
 
     cdef const int[::1] indptr, indices, ghost_indptr, ghost_indices
@@ -33,11 +33,12 @@ cdef class Assembler:
     cdef const int[:, ::1] cells
     cdef const double[:, :, ::1] reference
     cdef const double[::1] weights
-    cdef const double[:, :] diffusivity, reaction, source
+    cdef const double[:, :] diffusivity, reaction, source, storage, divergence
+    cdef const double[:, :, :, :] tensor
     cdef const double[:, :, :] wind, diffusivity_slope
     cdef const double[:, :] centre_wind
     cdef const double[:, ::1] centre_reference
-    cdef bint stabilised, critical, has_rows, weighted
+    cdef bint stabilised, critical, has_rows, weighted, has_storage, has_tensor, conservative
     cdef Assembler mass
 
     def __init__(self, rows, load, mass=None, weighted=False):
@@ -97,6 +98,25 @@ cdef class Assembler:
             spread += fabs(drift)
         return 1 / spread - k / speed2 if speed2 > spread * k and spread > 0 else 0
 
+    cdef void _further_terms(
+        self, int d, int size, Py_ssize_t c, Py_ssize_t q, double dx, double tau, const double* grad, const double* drift,
+        double* matrix,
+    ) noexcept nogil:
+        """At one point: a tensor's diffusion, and what turns the convection into its conservative form."""
+        cdef const double* N = &self.basis[q, 0]
+        cdef double flux, factor
+        cdef Py_ssize_t i, j, a, b
+        for i in range(size):
+            for b in range(d if self.has_tensor else 0):
+                flux = 0
+                for a in range(d):
+                    flux += grad[a * MAX_NODES + i] * self.tensor[a, b, c, q]
+                add_multiple(size, dx * flux, grad + b * MAX_NODES, matrix + i * MAX_NODES)
+            if self.conservative:
+                factor = drift[i] * (tau * self.divergence[c, q] - 1)
+                for j in range(size):
+                    matrix[i * MAX_NODES + j] += dx * (factor * N[j] - N[i] * drift[j])
+
     cdef inline int _transport(self, int d, int size) noexcept nogil:
         cdef double x[3 * MAX_NODES]
         cdef double grad[3 * MAX_NODES]
@@ -107,10 +127,11 @@ cdef class Assembler:
         cdef double drift[MAX_NODES]
         cdef double transport[MAX_NODES]
         cdef double residual[MAX_NODES]
-        cdef double det = 0, dx, k, kdx, speed2, spread, tau, cell_tau, total, own, upwind
+        cdef double det = 0, dx, k, kdx, speed2, spread, tau, cell_tau, total, own, upwind, weight
         cdef const double* N
         cdef Py_ssize_t c, q, i, j, a, count = self.weights.shape[0]
         cdef bint affine = size == d + 1, has_mass = self.mass is not None
+        cdef bint has_tensor = self.has_tensor, further = self.has_tensor or self.conservative
         if size % 2:  # the lane beyond the last node
             shape[size] = transport[size] = residual[size] = grad[size] = grad[MAX_NODES + size] = grad[2 * MAX_NODES + size] = 0
         for c in range(self.cells.shape[0]):
@@ -147,11 +168,16 @@ cdef class Assembler:
                     vector[i] += (own + upwind) * self.source[c, q]
                     add_multiple(size, own, transport, matrix + i * MAX_NODES)
                     add_multiple(size, upwind, residual, matrix + i * MAX_NODES)
+                if further:
+                    self._further_terms(d, size, c, q, dx, tau, grad, drift, matrix)
                 if has_mass:
+                    weight = self.source[c, q] if self.weighted else self.storage[c, q] if self.has_storage else 1
                     for j in range(size):
-                        shape[j] = N[j] * self.source[c, q] if self.weighted else N[j]
+                        shape[j] = N[j] * weight
                     for i in range(size):
                         add_multiple(size, dx * (N[i] + tau * drift[i]), shape, mass + i * MAX_NODES)
+                if has_tensor:
+                    continue
                 kdx += k * dx
                 if q == count - 1 or not affine:
                     for i in range(size):
@@ -163,11 +189,18 @@ cdef class Assembler:
                 self.mass._add(size, MAX_NODES, &self.cells[c, 0], mass, vector)
         return -1
 
-    def add_transport(self, samples, diffusivity, diffusivity_slope, wind, reaction, source, bint stabilised, centre=None):
+    def add_transport(
+        self, samples, diffusivity, diffusivity_slope, wind, reaction, source, bint stabilised, centre=None, storage=None,
+        tensor=None, divergence=None,
+    ):
         """Add a batch of cells. Returns -1, or the first cell whose Jacobian is not positive at some point.
 
         `centre` asks for the critical parameter: it holds the wind [axis, cell] and the reference gradients there.
+        A `tensor` [axis, axis, cell, point] diffuses in place of `diffusivity`, which then sets only that parameter.
+        The wind's `divergence` asks for the conservative form.
         """
+        self.storage, self.tensor, self.divergence = storage, tensor, divergence
+        self.has_storage, self.has_tensor, self.conservative = storage is not None, tensor is not None, divergence is not None
         self.points, self.cells, self.weights = samples.points, samples.cells, samples.weights
         self.basis, self.reference = samples.basis, samples.reference_gradients
         self.diffusivity, self.diffusivity_slope, self.wind = diffusivity, diffusivity_slope, wind

@@ -20,13 +20,13 @@ from parsolve.linear.vectors import scratch
 CARRIED = 1e-3
 
 
-def diffusivities(problem: TransportProblem) -> Bounds:
-    """The least and the greatest. Collective."""
-    diffusivity, found = coefficient_of(problem, "diffusivity"), Bounds()
-    if diffusivity.constant is not None:
-        return Bounds(diffusivity.constant, diffusivity.constant)
+def extremes(problem: TransportProblem, name: str) -> Bounds:
+    """The least and the greatest value of a coefficient. Collective."""
+    coefficient, found = coefficient_of(problem, name), Bounds()
+    if coefficient.constant is not None:
+        return Bounds(coefficient.constant, coefficient.constant)
     for samples in own_samples(problem.mesh):
-        found = found.hull(Bounds.of(sample(diffusivity, samples)))
+        found = found.hull(Bounds.of(sample(coefficient, samples)))
     return found.everywhere(problem.mesh.comm)
 
 
@@ -43,7 +43,7 @@ class FluxScales:
 
     def __call__(self, x: PETSc.Vec, span: float) -> Iterator[float]:
         """The cheapest comes first, since the caller stops at one that is large enough."""
-        yield CARRIED * self.problem.inertia * self.volume * span
+        yield CARRIED * self._storage * span
         if coefficient_of(self.problem, "diffusivity").constant is not None:
             yield self._conductance * span
         yield CARRIED * self._throughput * span
@@ -54,19 +54,27 @@ class FluxScales:
         yield self._conductance * span
 
     @cached_property
+    def _storage(self) -> float:
+        """What a time step stores for a rise of 1, if the domain were all of its lightest material."""
+        inertia = self.problem.inertia
+        return inertia and inertia * self.volume * extremes(self.problem, "capacity").low
+
+    @cached_property
     def _conductance(self) -> float:
         """Of the whole domain from end to end, if it were all of its weakest material."""
         lower, upper = self.problem.mesh.bounds()
         diameter = math.dist(lower, upper)
-        return diffusivities(self.problem).low * (self.volume / diameter / diameter)
+        return extremes(self.problem, "diffusivity").low * (self.volume / diameter / diameter)
 
     @cached_property
     def _throughput(self) -> float:
-        """The volume that flows through the domain in unit time."""
+        """The volume that flows through the domain in unit time, times its capacity."""
         mesh, wind, total = self.problem.mesh, self.problem.wind, 0.0
         if wind is None:
             return 0.0
         with agreed(mesh.comm):
+            capacity = coefficient_of(self.problem, "capacity")
             for samples in facet_samples(mesh, mesh.own_facets() & ~mesh.facets["interior"]):
-                total += float(abs((wind.at(samples) * samples.areas).sum(axis=0)).sum())
+                outward = (wind.at(samples) * samples.areas).sum(axis=0)
+                total += float(abs(sample(capacity, samples) * outward).sum())
         return mesh.comm.allreduce(total) / 2

@@ -7,11 +7,14 @@ import numpy as np
 from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats, Ints
 from parsolve.discretize.boundaries import holders
+from parsolve.discretize.crossing import needs_projection
+from parsolve.discretize.diffusion import Dispersion, with_eddies
 from parsolve.discretize.inputs import coefficient_of
+from parsolve.discretize.points import point_rates
 from parsolve.discretize.protocol import FloatingError, TransportProblem
-from parsolve.discretize.supg import ZERO, Equation
+from parsolve.discretize.supg import ONE, ZERO, Equation
 from parsolve.discretize.system import require_anchors
-from parsolve.fem.coefficients import sample
+from parsolve.fem.coefficients import Coefficient, Wind, sample
 from parsolve.fem.quadrature import closed_rule, open_rule
 from parsolve.fem.samples import FacetSamples, RuleOf, facet_samples
 from parsolve.mesh.sets import by_label
@@ -22,18 +25,39 @@ SINGULAR = (
 )
 
 
-def equation_of(problem: TransportProblem) -> Equation:
-    section = problem.section
+def equation_of(problem: TransportProblem, wind: Wind | None = None) -> Equation:
+    """With another `wind` than the problem's own, if one is given."""
+    section, capacity = problem.section, coefficient_of(problem, "capacity")
     return Equation(
-        diffusivity=coefficient_of(problem, "diffusivity"),
-        wind=problem.wind,
+        diffusivity=_diffusivity(problem, capacity),
+        wind=wind or problem.wind,
         reaction=coefficient_of(problem, "reaction"),
         source=coefficient_of(problem, "source"),
         stabilised=section.method != "galerkin",
         rule=closed_rule if section.quadrature == "closed" else open_rule,
         critical=section.tau == "critical",
         inertia=problem.inertia,
+        capacity=capacity,
+        storage=capacity if problem.is_stored else ONE,
+        dispersion=_dispersion(problem),
+        conservative=section.conservative,
+        solenoidal=needs_projection(problem),
     )
+
+
+def _diffusivity(problem: TransportProblem, capacity: Coefficient) -> Coefficient:
+    given = coefficient_of(problem, "diffusivity")
+    if problem.eddy_viscosity is None:
+        return given
+    prandtl = problem.scope.parse(problem.section.turbulent_prandtl, f"{problem.key}.turbulent_prandtl")
+    return with_eddies(given, capacity, problem.eddy_viscosity, prandtl)
+
+
+def _dispersion(problem: TransportProblem) -> Dispersion | None:
+    if not (lengths := problem.section.dispersion):
+        return None
+    along = problem.scope.parse(lengths.longitudinal, f"{problem.key}.dispersion.longitudinal")
+    return Dispersion(along, problem.scope.parse(lengths.transverse, f"{problem.key}.dispersion.transverse"))
 
 
 class Conditions:
@@ -45,6 +69,7 @@ class Conditions:
         self.scalar, self.is_frozen = problem.name, problem.is_frozen
         self.holder = holders(self.mesh, entries, scope, problem.key)  # by facet, or -1
         self.facets = by_label(self.holder, len(entries))  # by entry
+        self.point_rates = point_rates(problem)
         self.values: dict[int, Expression] = {}
         # On the other entries, diffusivity du/dn = flux + coefficient (ambient - u).
         self.natural: dict[int, tuple[Expression, Expression, Expression]] = {}

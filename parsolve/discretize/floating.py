@@ -19,9 +19,9 @@ from parsolve.core.arrays import Floats, Mask
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
-from parsolve.discretize.balance import diffusivities
+from parsolve.discretize.balance import extremes
 from parsolve.discretize.bounded.bounds import IDLE
-from parsolve.discretize.protocol import Discretisation, Evolving, TransportProblem
+from parsolve.discretize.protocol import Discretisation, Evolving, Known, TransportProblem
 from parsolve.discretize.supg import ONE
 from parsolve.fem.fields import Field
 from parsolve.fem.integrals import volume
@@ -45,7 +45,7 @@ MOST_STATE = 1e300
 
 def _diffusion_rates(problem: TransportProblem) -> tuple[float, float]:
     """The least diffusivity, and a mean of it and the greatest, over the square of the diameter. Collective."""
-    (least, most), area = diffusivities(problem), math.dist(*problem.mesh.bounds()) ** 2
+    (least, most), area = extremes(problem, "diffusivity"), math.dist(*problem.mesh.bounds()) ** 2
     return least / area, math.sqrt(max(least, 1e-6 * most)) * math.sqrt(most) / area
 
 
@@ -63,7 +63,7 @@ class FloatingSystem(Discretisation):
         self.asked_for_bounds, section = problem.section.bounded, structs.replace(problem.section, bounded=False)
         if not self.inertia:
             raise InputError(refusal)
-        self.inner = inner = build(replace(problem, section=section, inertia=self.inertia))
+        self.inner = inner = build(replace(problem, section=section, inertia=self.inertia, is_stored=False))
         self.matrix, self.rhs, self.solver_defaults = inner.matrix, inner.rhs, inner.solver_defaults
         one = inner.approximate(ONE)
         self._shape, self.one, self.data = one.shape, one.ravel(), inner.rhs.array_r.copy()
@@ -96,6 +96,12 @@ class FloatingSystem(Discretisation):
 
     def fluxes(self, field: Any) -> dict[str, float]:
         return self.inner.fluxes(field)
+
+    def wall_fluxes(self, field: Any) -> Floats | None:
+        return self.inner.wall_fluxes(field)
+
+    def known(self) -> Known:
+        return self.inner.known()
 
     def destroy(self) -> None:
         self.inner.destroy()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ def build_levels(problem: TransportProblem, equation: Equation, nodal: Nodal, co
     grid = box_grid(problem) if problem.case.mesh.box else None
     count = _level_count(grid, len(coarser), count)
     stable = replace(equation, source=ZERO, stabilised=True, critical=equation.critical or not equation.stabilised)
+    stable = replace(stable, conservative=False)  # a coarse mesh has no boundary for that form's terms
     levels = MeshLevels()
     try:
         # Gauss-Seidel diverges on a Galerkin matrix that convection dominates, so the cycle is on its stabilised twin.
@@ -62,9 +64,8 @@ def build_levels(problem: TransportProblem, equation: Equation, nodal: Nodal, co
             lines = coarse_lines(grid.axes) if grid else None
             step = coarsen_grid(mesh.comm, grid, lines) if grid and lines else unrefine(mesh, coarser.pop())
             levels[-1].interpolation, nodal = _transfer(step, nodal)
-            diffusivity, reaction = (_injected(term, mesh, step) for term in (stable.diffusivity, stable.reaction))
-            stable = replace(stable, diffusivity=diffusivity, reaction=reaction)
-            mesh, grid = step.mesh, step.grid
+            stable = stable.mapped(partial(_injected, fine=mesh, step=step))
+            mesh, grid = replace(step.mesh, axisymmetric=mesh.axisymmetric), step.grid
             if stable.wind and not isinstance(stable.wind, FormulaWind):
                 halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
                 stable = replace(stable, wind=NodalWind(halo.extend(np.asarray(nodal.hints.velocity))))

@@ -1,7 +1,8 @@
 """What a case takes from files: fields, regions and node sets.
 
 `Inputs` reads and checks them once, and leaves each on the mesh under its key in the case. Coefficients are then built
-from the mesh, at any time, without a file or a message between ranks.
+from the mesh, at any time, without a file or a message between ranks. Only a velocity that is a series in time is read
+as the run goes on.
 """
 
 import re
@@ -20,12 +21,15 @@ from parsolve.case.schema import Case, FieldReference, Transport, key_of
 from parsolve.case.schema.transport import COEFFICIENTS
 from parsolve.core.arrays import Floats, Mask, format_point, offsets
 from parsolve.core.errors import InputError, spelling, unknown
-from parsolve.core.parallel import agreed, from_root
+from parsolve.core.parallel import agreed, from_root, on_root
 from parsolve.core.progress import Progress
+from parsolve.discretize.diffusion import Tensor
+from parsolve.discretize.frames import Frames, uncovered
 from parsolve.discretize.protocol import TransportProblem
 from parsolve.fem.coefficients import CellData, Coefficient, FormulaWind, NodalData, Piecewise, Wind
 from parsolve.fem.transfer import Donor, cell_centres, transfer
 from parsolve.mesh.formats import files_behind, read_mesh
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.sets import set_name
 from parsolve.mesh.slab import flattened, is_slab
@@ -36,12 +40,15 @@ def given_wind(case: Case, scope: Scope, mesh: Mesh, scalar: str = "u") -> Wind 
     section, home = case.scalars.get(scalar), key_of(scalar)
     if not section or all(value in (None, "flow") for _, value in _parts(section, home, "velocity")):
         return None
+    current = {key: frames(scope.time) for key, frames in mesh.frames.items() if key.startswith(f"{home}.")}
+    for key, values in current.items():
+        (mesh.fields if key in mesh.fields else mesh.cell_fields)[key] = values
     with agreed(mesh.comm):
         return _build(section, home, "velocity", scope, mesh)
 
 
 def coefficient_of(problem: TransportProblem, name: str) -> Coefficient:
-    """The diffusivity, reaction, source or initial value. Where the case gives none, it is 0."""
+    """The diffusivity, capacity, reaction, source or initial value. Where the case gives none, it is 0."""
     return _build(problem.section, problem.key, name, problem.scope, problem.mesh)
 
 
@@ -85,12 +92,19 @@ def _build(section: Transport, home: str, name: str, scope: Scope, mesh: Mesh) -
             return CellData(mesh.cell_fields[key], mesh, scope.origin + key)
         if name == "velocity":
             return FormulaWind.parse(scope, value or [0.0] * mesh.dimension, key, mesh.dimension)
+        if isinstance(value, list):
+            return Tensor.parse(scope, value, key, mesh.dimension)
         return scope.parse(0.0 if value is None else value, key)
+
+    def joined(parts: list[Any]) -> Piecewise:
+        return Piecewise(parts, mesh.cell_fields[_holder_key(f"{home}.{name}")], mesh, f"{scope.origin}{home}.{name}")
 
     parts = [part(*given) for given in _parts(section, home, name)]
     if len(parts) == 1:
         return parts[0]
-    return Piecewise(parts, mesh.cell_fields[_holder_key(f"{home}.{name}")], mesh, f"{scope.origin}{home}.{name}")
+    if any(isinstance(given, Tensor) for given in parts):
+        return Tensor.joined(parts, joined, mesh.dimension)
+    return joined(parts)
 
 
 class Inputs:
@@ -112,22 +126,42 @@ class Inputs:
             mesh.cell_fields |= self._holders(section, key_of(scalar), stored)
         mesh.regions = mesh.regions if case.flow and case.flow.regions else {}
         self.donors: dict[str, Donor] = {}  # on rank 0
+        self.moments: dict[str, Moment] = {}  # likewise, of the files that have been read
+        # The velocities that follow a file in time, each with the times of its frames.
+        self.series: list[tuple[int, str, str, str, bool, list[float]]] = []
         self.waiting: list[tuple[str, int, str, str, str, bool, int]] = []
         for name, number, key, reference in _references(case):
             if reference.file:
                 found = from_root(mesh.comm, partial(self._open, name, key, reference, mesh.dimension))
                 self.waiting.append((name, number, key, reference.file, *found))
-                field, held = found[0], self.donors[reference.file].mesh if mesh.comm.rank == 0 else stored
+                field, nodal = found[:2]
+                held = self.donors[reference.file].mesh if mesh.comm.rank == 0 else stored
             else:
                 field, nodal = self._choose(name, key, reference.field, held := stored)
                 self._keep(mesh, number, key, field, (stored.fields if nodal else stored.cell_fields)[field], nodal)
-            if mesh.comm.bcast(field in held.series) and name != "initial":
+            if not mesh.comm.bcast(field in held.series) or name == "initial":
+                continue
+            file, times = reference.file or case.mesh.file or "", []
+            if case.time and name == "velocity":
+                times = from_root(mesh.comm, partial(self._times, file, field))
+            if len(times) < 2:
                 progress.warn(f"{key}: the field '{field}' is a series in time, and its last values serve at all times")
+                continue
+            self.series.append((number, key, file, field, nodal, times))
+            for note in uncovered(case, times):
+                progress.warn(f"{key}: {note}")
         self._take(mesh)
 
     def refined(self, mesh: Mesh) -> None:
         self.levels -= 1
         self._take(mesh)
+
+    def follow(self, mesh: Mesh) -> None:
+        """Give the mesh that is solved on the velocities that change in time."""
+        for number, key, file, field, nodal, times in self.series:
+            mesh.frames = mesh.frames | {
+                key: Frames(times, partial(self._frame, mesh, number, key, file, field, nodal))
+            }
 
     def _holders(self, section: Transport, home: str, mesh: Mesh) -> dict[str, Floats]:
         """For each coefficient that regions give, which of its parts holds in each cell."""
@@ -148,12 +182,33 @@ class Inputs:
         """The field's name in its file, whether it is nodal, and the file's number of cells."""
         assert reference.file
         if reference.file not in self.donors:
+            self.moments[reference.file] = moment = Moment()
             try:
-                self.donors[reference.file] = Donor(_read_donor(reference.file, dimension))
+                self.donors[reference.file] = Donor(_read_donor(reference.file, dimension, moment))
             except InputError as error:
                 raise InputError(f"{self.origin}{key}: {error}") from None
         other = self.donors[reference.file].mesh
         return *self._choose(name, f"{key}: {reference.file}", reference.field, other), other.cell_count
+
+    def _times(self, file: str, field: str) -> list[float]:
+        """At which a file gives a field. For rank 0."""
+        if file not in self.moments:
+            read_mesh(mesh_path(file), tags="", moment=self.moments.setdefault(file, Moment()))
+        return self.moments[file].times(field)
+
+    def _frame(self, mesh: Mesh, number: int, key: str, file: str, field: str, nodal: bool, time: float) -> Floats:
+        """A field of a file at one of its times."""
+        place = f"{self.origin}{key}: {file} at t = {time:g}"
+
+        def read() -> Donor:
+            other = _read_donor(file, mesh.dimension, Moment(time))
+            if self._choose("velocity", f"{key}: {file} at t = {time:g}", field, other) != (field, nodal):
+                raise InputError(f"{place}: the field '{field}' is not stored as it is at the last time")
+            self.donors[key] = Donor(other, self.donors.get(key))
+            return self.donors[key]
+
+        values = transfer(on_root(mesh.comm, read), field, mesh, _used(mesh, key, number, nodal), place, nodal=nodal)
+        return self._checked(mesh, number, key, field, values, nodal)
 
     def _choose(self, name: str, key: str, wanted: str, mesh: Mesh) -> tuple[str, bool]:
         """The field's own name, and whether it is nodal. Of two with one name, the nodal one is taken."""
@@ -184,6 +239,10 @@ class Inputs:
             self.donors.clear()
 
     def _keep(self, mesh: Mesh, number: int, key: str, field: str, values: Floats, nodal: bool) -> None:
+        (mesh.fields if nodal else mesh.cell_fields)[key] = self._checked(mesh, number, key, field, values, nodal)
+
+    def _checked(self, mesh: Mesh, number: int, key: str, field: str, values: Floats, nodal: bool) -> Floats:
+        """With the mesh's number of components, 0 where they are not used, and else finite."""
         values = np.array(values[:, : mesh.dimension] if values.ndim == 2 else values, order="C")
         values[~_used(mesh, key, number, nodal)] = 0
         with agreed(mesh.comm):
@@ -193,12 +252,12 @@ class Inputs:
                     f"{self.origin}{key}: the field '{field}' is not finite {'at' if nodal else 'in the cell at'} "
                     f"{place}; it holds NaN, infinity or no value there"
                 )
-        (mesh.fields if nodal else mesh.cell_fields)[key] = values
+        return values
 
 
-def _read_donor(file: str, dimension: int) -> Mesh:
+def _read_donor(file: str, dimension: int, moment: Moment) -> Mesh:
     """The mesh of another file, with the case's dimension."""
-    mesh = read_mesh(mesh_path(file), tags="")
+    mesh = read_mesh(mesh_path(file), tags="", moment=moment)
     if mesh.dimension > dimension and is_slab(mesh):
         return flattened(mesh)
     if mesh.dimension != dimension:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -37,6 +37,8 @@ class TransportProblem:
     wind: Wind | None
     coarser: tuple[Mesh, ...] = ()  # the meshes that `mesh` was refined from, coarsest first
     inertia: float = 0.0  # in a time step, the equation gains the term inertia (u - past)
+    is_stored: bool = True  # whether that term is times the capacity, as it is unless it stands for no time step
+    eddy_viscosity: Floats | None = None  # of a turbulent flow, by local node
     name: str = "u"  # of the scalar
     is_frozen: bool = False  # whether its coefficients depend on its solution, which may then be what sets its level
 
@@ -44,6 +46,13 @@ class TransportProblem:
     def key(self) -> str:
         """Of its section in the case."""
         return key_of(self.name)
+
+
+class Known(NamedTuple):
+    """What the assembly of a system has worked out, which its balance needs too."""
+
+    wind: Wind | None = None  # if it is not the problem's own
+    source: float | None = None  # this rank's share of its integral
 
 
 class Discretisation(Protocol):
@@ -69,6 +78,13 @@ class Discretisation(Protocol):
 
     def fluxes(self, field: Any) -> dict[str, float]:
         """The integral of diffusivity du/dn over each boundary, for what `field` returned."""
+
+    def wall_fluxes(self, field: Any) -> Floats | None:
+        """diffusivity du/dn at the owned nodes of each facet, [facet, corner], if the method can say."""
+        return None
+
+    def known(self) -> Known:
+        return Known()
 
     def destroy(self) -> None: ...
 

@@ -27,7 +27,7 @@ from parsolve.mesh.mesh import Mesh
 
 _SECTION = r"(transport|scalar\.\w+)"
 _VALUES = re.compile(_SECTION + r"\.boundary\..*\.value$")
-_DATA = re.compile(_SECTION + r"\.((region\..*\.)?source|boundary\..*\.(value|flux|robin\.ambient))$")
+_DATA = re.compile(_SECTION + r"\.((region\..*\.)?source|boundary\..*\.(value|flux|robin\.ambient)|point_.*\.rate)$")
 _WIND = re.compile(r".*\.velocity\[\d\]$")
 
 

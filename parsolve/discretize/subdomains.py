@@ -42,13 +42,16 @@ def subdomains(equation: Equation, conditions: Conditions, system: NodalSystem, 
         ghosts=mesh.ghosts[:0],
     )
     wind = Copied(equation.wind, mesh, original) if equation.wind else None
-    k, r = (Copied(c, mesh, original) if isinstance(c, Data) else c for c in (equation.diffusivity, equation.reaction))
-    equation = replace(equation, diffusivity=k, reaction=r)
+    equation = equation.mapped(lambda given: Copied(given, mesh, original) if isinstance(given, Data) else given)
     rows, load = nodal_rows(apart), np.zeros(len(copies))
     convection = replace(rows, values=np.zeros_like(rows.values))
     with agreed(comm):
-        add_cells(Assembler(convection, load), apart, Equation(ZERO, wind, rule=equation.rule))
-        add_cells(assembler := Assembler(rows, load), apart, replace(equation, wind=wind, source=ZERO))
+        add_cells(
+            Assembler(convection, load), apart, Equation(ZERO, wind, rule=equation.rule, capacity=equation.capacity)
+        )
+        add_cells(
+            assembler := Assembler(rows, load), apart, replace(equation, wind=wind, source=ZERO, conservative=False)
+        )
         for _, samples, _, coefficient in conditions.natural_samples(equation.rule):
             mine, basis = samples.cells[:, 0] < mesh.owned, samples.basis
             matrices = np.einsum("cq,qi,qj->cij", (coefficient * samples.measure)[mine], basis, basis, order="C")

@@ -11,7 +11,9 @@ from parsolve.core.errors import InputError
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import agreed, ownership
 from parsolve.core.petsc import Rows, create_matrix
+from parsolve.discretize._supg import Assembler
 from parsolve.discretize.dirichlet import Dirichlet
+from parsolve.fem.samples import FacetSamples
 from parsolve.mesh.mesh import Mesh
 
 
@@ -70,6 +72,13 @@ class Mass:
     def destroy(self) -> None:
         for part in self._parts:
             part.destroy()
+
+
+def add_facets(assembler: Assembler, samples: FacetSamples, coefficient: Floats, supply: Floats | float) -> None:
+    """Add the integrals of coefficient u v to the matrix, and of supply v to the load."""
+    basis, measure = samples.basis, samples.measure
+    matrices = np.einsum("cq,qi,qj->cij", coefficient * measure, basis, basis, order="C")
+    assembler.add_matrices(samples.cells, matrices, (supply * measure) @ basis)
 
 
 def require_anchors(mesh: Mesh, anchored: Ints, origin: str, complaint: str) -> None:

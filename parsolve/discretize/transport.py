@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Longs, Mask, format_point
+from parsolve.core.arrays import Floats, Ints, Longs, Mask, format_point
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows
 from parsolve.discretize._supg import Assembler
 from parsolve.discretize.conditions import Conditions, equation_of
-from parsolve.discretize.protocol import Evolving, TransportProblem
+from parsolve.discretize.crossing import open_facets, outflow, projected
+from parsolve.discretize.points import PointLoads
+from parsolve.discretize.protocol import Evolving, Known, TransportProblem
 from parsolve.discretize.supg import add_cells
-from parsolve.discretize.system import Mass, NodalSystem
-from parsolve.fem.coefficients import Coefficient, nodal_scalars, sample, sample_nodes
+from parsolve.discretize.system import Mass, NodalSystem, add_facets
+from parsolve.fem.coefficients import Coefficient, nodal_scalars, sample_nodes
 from parsolve.fem.fields import NodalField
 from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.fem.shares import BoundaryShares
@@ -28,6 +30,8 @@ from parsolve.ordering.grid import Grid
 from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
 from parsolve.pc.hints import Hints, MeshLevels, Subdomains
 
+NO_AREA = 1e-300  # stands for the area of a node on an axis, so that it too can share out its flux
+
 
 class TransportSystem(Evolving):
     """The Discretisation for supg and galerkin."""
@@ -36,13 +40,14 @@ class TransportSystem(Evolving):
         self.problem = problem
         self.mesh = mesh = problem.mesh
         self.equation, self.conditions = equation_of(problem), Conditions(problem)
-        rows, self.load = nodal_rows(mesh), np.zeros(mesh.owned)
-        self.supply = self.load  # the load of the source and the boundaries, without that of the past
-        self.mass = Mass(rows) if problem.inertia else None
-        assembler = Assembler(rows, self.load, Assembler(self.mass.rows, np.zeros(mesh.owned)) if self.mass else None)
+        self.points = PointLoads(problem) if problem.section.point_sources else None
+        self.crossed = open_facets(problem) if problem.section.conservative and problem.wind else None
+        if problem.wind and self.crossed is not None and self.equation.solenoidal:
+            wind = projected(mesh, problem.wind, self.crossed, self.equation.rule)
+            self.equation = replace(self.equation, wind=wind)
+        rows = nodal_rows(mesh)
         with agreed(mesh.comm):
-            anchored = [add_cells(assembler, mesh, self.equation), self.conditions.anchored_pieces(self.equation.rule)]
-            self._add_natural(assembler)
+            anchored = [self._assemble(rows), self.conditions.anchored_pieces(self.equation.rule)]
             fixed, self.prescribed = self._prescribe()
             self._check_rows(rows, fixed, problem.scope.origin)
         self.conditions.require_unique(np.concatenate(anchored))
@@ -50,11 +55,32 @@ class TransportSystem(Evolving):
         self.matrix = self.nodal.matrix
         self.rhs = self.nodal.right_hand_side(self.load, self.prescribed)
 
+    def _assemble(self, rows: Rows) -> Ints:
+        """Fill the uncut rows, the load and the mass. Returns the pieces of the mesh in which there is a reaction."""
+        owned = self.mesh.owned
+        self.load = self.supply = np.zeros(owned)  # the supply never holds the load of the past
+        self.mass = Mass(rows) if self.problem.inertia else None
+        assembler = Assembler(rows, self.load, Assembler(self.mass.rows, np.zeros(owned)) if self.mass else None)
+        reacting = add_cells(assembler, self.mesh, self.equation)
+        self._add_data(assembler)
+        self._add_crossing(assembler)
+        return reacting
+
+    def _add_data(self, assembler: Assembler) -> None:
+        """After the cells, whose source is then all of the supply: the boundary conditions and the point sources."""
+        self._source = float(self.supply.sum())
+        self._add_natural(assembler)
+        if self.points:
+            self.points.add(assembler, self.conditions.point_rates)
+
     def _add_natural(self, assembler: Assembler) -> None:
         for _, samples, supply, coefficient in self.conditions.natural_samples(self.equation.rule):
-            basis, measure = samples.basis, samples.measure
-            matrices = np.einsum("cq,qi,qj->cij", coefficient * measure, basis, basis, order="C")
-            assembler.add_matrices(samples.cells, matrices, (supply * measure) @ basis)
+            add_facets(assembler, samples, coefficient, supply)
+
+    def _add_crossing(self, assembler: Assembler) -> None:
+        """What the flow carries out, which the conservative form has as a term on the boundary."""
+        for samples in facet_samples(self.mesh, self.crossed, self.equation.rule) if self.crossed is not None else ():
+            add_facets(assembler, samples, outflow(self.equation, samples), 0.0)
 
     def _prescribe(self) -> tuple[Mask, Floats]:
         """Which owned nodes have a value, and those values."""
@@ -131,37 +157,50 @@ class TransportSystem(Evolving):
         return NodalField(self.mesh, self.nodal.field(x, self.prescribed))
 
     def fluxes(self, field: NodalField) -> dict[str, float]:
-        """On a value boundary the flux comes from the residual of the uncut equations, so the fluxes balance the
-        discrete equation exactly. A node between two such boundaries gives each its own gradient's flux, and
-        shares the remainder by area."""
-        mesh, conditions, u = self.mesh, self.conditions, field.values
-        totals = np.zeros(len(conditions.names))
-        for number, samples, supply, coefficient in conditions.natural_samples(self.equation.rule):
-            flux = (supply - coefficient * samples.interpolate(u)) * samples.measure
-            totals[number] += flux[samples.cells[:, 0] < mesh.owned].sum()
+        shares, flux, _ = self._shared_fluxes(field.values)
+        return self.conditions.named_fluxes(shares.by_part(flux, len(self.conditions.names)))
 
-        valued = np.isin(conditions.holder, list(conditions.values))
-        shares = BoundaryShares(mesh, np.where(valued, conditions.holder, -1))
-        direct, area = np.zeros((2, len(shares.nodes)))
+    def wall_fluxes(self, field: NodalField) -> Floats:
+        shares, flux, area = self._shared_fluxes(field.values)
+        return shares.by_corner(np.divide(flux, area, out=np.zeros_like(flux), where=area > 0))
+
+    def _shared_fluxes(self, u: Floats) -> tuple[BoundaryShares, Floats, Floats]:
+        """The flux and the area that each entry has at each of its nodes.
+
+        On a value boundary the flux comes from the residual of the uncut equations, so the fluxes balance the
+        discrete equation exactly. A node between two such boundaries gives each its own gradient's flux, and
+        shares the remainder by area.
+        """
+        mesh, conditions = self.mesh, self.conditions
+        shares = BoundaryShares(mesh, conditions.holder)
+        natural, direct, area = np.zeros((3, len(shares.nodes)))
         with agreed(mesh.comm):
-            for samples in facet_samples(mesh, valued):
-                slope = (samples.gradient(u[samples.cells]) * samples.normals).sum(axis=0)
+            for samples in facet_samples(mesh, np.isin(conditions.holder, list(conditions.values))):
                 outer = ~mesh.facets["interior"][samples.facets, None]
-                shares.add_load(samples, outer * sample(self.equation.diffusivity, samples) * slope, direct)
+                shares.add_load(samples, outer * self.equation.conducted(samples, u), direct)
                 shares.add_load(samples, 1.0, area)
+        valued = np.isin(shares.parts, list(conditions.values))
+        weight = valued * np.maximum(area, NO_AREA)
         remainder = -shares.by_node(direct)
         remainder[self.nodal.dirichlet.nodes] += self.nodal.dirichlet.reactions(self.load, u)
-        direct += remainder[shares.nodes] * area / shares.by_node(area)[shares.nodes]
-        return conditions.named_fluxes(totals + shares.by_part(direct, len(totals)))
+        nodes = shares.nodes[valued]
+        direct[valued] += remainder[nodes] * (weight[valued] / shares.by_node(weight)[nodes])
+        for _, samples, supply, coefficient in conditions.natural_samples(self.equation.rule):
+            shares.add_load(samples, supply - coefficient * samples.interpolate(u), natural)
+            shares.add_load(samples, 1.0, area)
+        return shares, direct + natural, area
+
+    def known(self) -> Known:
+        return Known(self.equation.wind, self._source)
 
     def reload(self, problem: TransportProblem) -> None:
-        self.equation, self.conditions = equation_of(problem), Conditions(problem)
+        self.equation, self.conditions = equation_of(problem, self.equation.wind), Conditions(problem)
         self.supply = np.zeros(self.mesh.owned)
         assembler = Assembler(None, self.supply)
         with agreed(self.mesh.comm):
             if self.equation.source.constant != 0:
                 add_cells(assembler, self.mesh, self.equation)
-            self._add_natural(assembler)
+            self._add_data(assembler)
             self.prescribed = self._prescribe()[1]
 
     def begin(self, past: Floats, x: PETSc.Vec) -> None:

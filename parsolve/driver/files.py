@@ -35,6 +35,7 @@ def name_files(case: Case, report: str | None = None) -> Case:
     check_outputs([], picture=output.surface_plot)
     others = series, output.history, checkpoint, report, output.surface, output.surface_plot
     further = list(pictures(output.plot, case.scalars).values())[1:]
+    further += [line.file for line in output.lines]
     check_outputs(input_files(case), result=file, picture=output.plot, others=(*others, *further))
     if series:
         _check_series(Path(series))

@@ -19,9 +19,11 @@ from parsolve.core.progress import Progress
 from parsolve.discretize.balance import gauge_of
 from parsolve.discretize.boundaries import check_names
 from parsolve.discretize.inputs import Inputs, given_wind
+from parsolve.discretize.ledger import Ledger, statement
 from parsolve.discretize.methods import discretise
 from parsolve.discretize.protocol import Discretisation, TransportProblem
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
+from parsolve.driver.lines import LineProbes
 from parsolve.driver.periodic import settle_periods
 from parsolve.fem.coefficients import Wind
 from parsolve.fem.fields import Field, NodalField
@@ -76,11 +78,15 @@ class Problem:
             self.mesh = refine(self.mesh)
             inputs.refined(self.mesh)
         self.mesh = joined(self.mesh, scope.origin)
+        inputs.follow(self.mesh)
         self.winds = {name: given_wind(case, scope, self.mesh, name) for name in case.scalars}
         self.flow_wind: Wind | None = None
         self.probes = Probes(self.mesh, case.output.probes, f"{scope.origin}output.probes")
+        self.lines = [LineProbes(self.mesh, line, k, scope.origin) for k, line in enumerate(case.output.lines)]
         self.nodal: dict[str, Floats] = {}
         self.surface: Surface | None = None
+        self.wants_surface = bool(case.output.surface or case.output.surface_plot)
+        self.wall_fluxes: dict[str, Floats | None] = {}  # of the scalars, if the surface is wanted
         self.fields: dict[str, Field] = {}  # of the scalars
         self.reports: dict[str, dict[str, Any]] = {}  # and their sections of the report
         self.sections = {"mesh": describe_mesh(self.mesh)}
@@ -101,7 +107,7 @@ class Problem:
         """Take its fields, its report and its wind."""
         self.nodal |= flow.fields()
         self.sections["flow"], self.flow_wind = flow.report(self.probes), flow.wind()
-        if self.case.output.surface or self.case.output.surface_plot:
+        if self.wants_surface:
             self.surface = flow.surface()
         self.converged &= self.sections["flow"]["converged"]
 
@@ -130,6 +136,8 @@ class Problem:
         """A scalar's steady equation, but for the `changes` to its attributes."""
         section, wind = self.case.scalars[name], self.wind_of(name)
         problem = TransportProblem(self.case, section, self.scope, self.mesh, wind, self.coarser, name=name)
+        if section.velocity == "flow":
+            problem = replace(problem, eddy_viscosity=self.nodal.get("eddy_viscosity"))
         return replace(problem, **changes)
 
     def gauge(self, system: Discretisation, problem: TransportProblem | None = None) -> Gauge:
@@ -163,7 +171,10 @@ class Problem:
 
     def readings(self, name: str, system: Discretisation, field: Field) -> dict[str, Any]:
         """What the report reads off a scalar's steady solution."""
-        return {"fluxes": system.fluxes(field)}
+        fluxes, ledger = system.fluxes(field), Ledger(self.scalar_problem(name), system)
+        if self.wants_surface:
+            self.wall_fluxes[name] = system.wall_fluxes(field)
+        return {"fluxes": fluxes, **statement(ledger.amounts(field, fluxes), ledger.means(field))}
 
     def keep_scalar(self, name: str, field: Field, report: dict[str, Any], exact: Expression | None) -> None:
         """Take a scalar's solution, and complete its report."""

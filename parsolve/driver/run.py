@@ -3,6 +3,7 @@
 import signal
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from parsolve.case.schema import Case
 from parsolve.case.uses import scope_of
 from parsolve.core.arrays import Floats
 from parsolve.core.library_warnings import as_one_warning
-from parsolve.core.parallel import agreed, duplicate, from_root
+from parsolve.core.parallel import agreed, duplicate, from_root, on_root
 from parsolve.core.petsc import collect_garbage
 from parsolve.core.progress import Progress
 from parsolve.core.text import plain_text
@@ -31,6 +32,7 @@ from parsolve.linear.options import solver_options
 from parsolve.mesh.mesh import Mesh
 from parsolve.output.files import write_result
 from parsolve.output.picture import draw_field
+from parsolve.output.profiles import write_profile
 
 REPORT_FORMAT = 1
 
@@ -107,10 +109,17 @@ def _results(problem: Problem, *, write: bool) -> tuple[Mesh, dict[str, Floats]]
     if write and output.file:
         progress.phase(f"writing {output.file}")
         write_result(Path(output.file), mesh, fields)
+    scalars = {name: problem.fields[name] for name in case.scalars if name in problem.fields}
+    profiles = [line.profile(scalars, problem.nodal) for line in problem.lines]
+    for line, profile in zip(output.lines, profiles, strict=True):
+        if write and line.file:
+            progress.phase(f"writing {line.file}")
+            on_root(comm, partial(write_profile, Path(line.file), profile))
     if write and output.plot:
         progress.phase(f"drawing {output.plot}")
-        for label, path in pictures(output.plot, [name for name in case.scalars if name in fields]).items():
-            draw_field(Path(path), problem.mesh, mesh, fields, title=title, label=label)
+        for label, path in pictures(output.plot, scalars).items():
+            shown = [profile.only([label, *problem.nodal]) for profile in profiles]
+            draw_field(Path(path), problem.mesh, mesh, fields, title=title, label=label, profiles=shown)
     if write and problem.surface:
         from parsolve.driver.surface import write_surfaces
 

@@ -20,6 +20,7 @@ from parsolve.discretize.stages import StageScope, Timeline, crossing_time
 from parsolve.driver.checkpoints import Checkpoints
 from parsolve.driver.equation import TimeStep
 from parsolve.driver.problem import Problem
+from parsolve.driver.readings import StepReadings
 from parsolve.fem.coefficients import Wind, sample_nodes
 from parsolve.fem.fields import Field, NodalField
 from parsolve.linear.accuracy import StepErrors
@@ -34,6 +35,7 @@ class Stepper:
     """Holds the state at `time`. A system and its solver are kept while the matrix stands. All is collective."""
 
     system: Evolving
+    posed: TransportProblem  # what the system was last built or reloaded from
     system_wind: Wind | None
     state: Floats
     x: PETSc.Vec
@@ -43,6 +45,7 @@ class Stepper:
         self.problem, self.name, self.key = problem, name, key_of(name)
         self.section, self.theta = problem.case.scalars[name], problem.case.time.theta
         self.timeline, self.clock = Timeline(self.section, problem.scope, name), Stopwatch(problem.comm)
+        self.timeline.wind |= {key: "t" for key in problem.mesh.frames if key.startswith(f"{self.key}.")}
         self.is_used = name in problem.used  # and so kept in the problem's table
         self.time, self.residual, self.failure = 0.0, 0.0, ""
         self.counts = {"iterations": 0, "inner_iterations": 0, "setups": 0}
@@ -54,7 +57,8 @@ class Stepper:
         self._data: Any = None
         self._fresh = True  # whether the solver has yet to be set up
         self._stage: tuple[float, float] | None = None  # the last step's ends, until its fluxes are measured
-        self._fluxes: list[Any] = []  # of the last steps measured: their ends, and the fluxes
+        self.readings = StepReadings(problem, name)
+        self._past: Floats | None = None  # the state that the last step started from
         self._reached: tuple[Floats, float] | None = None  # the state and the time after a step that is not yet taken
         self._standing = cache(lambda: crossing_time(problem.mesh, problem.wind_of(name)))
 
@@ -97,7 +101,8 @@ class Stepper:
         checkpoints.parts[self.key] = lambda: self.snapshot(checkpoints)
         if numbers := checkpoints.numbers(self.key):
             self.state = self.system.restore(checkpoints.rows(self.key), checkpoints.labels)
-            self.counts, self._fluxes, self.residual = numbers["counts"], numbers["fluxes"], numbers["residual"]
+            self.counts, self.residual = numbers["counts"], numbers["residual"]
+            self.readings.restore(numbers)
             self.errors = StepErrors(**numbers.get("errors", {}))
         else:
             with agreed(problem.comm):
@@ -151,6 +156,7 @@ class Stepper:
         assert self._solver
         with self.clock("assemble"):
             self.system.begin(self.state, self.x)
+        self._past = self.state
         solution = self._solver.improve(self.system.rhs, self.x)
         return self.system.state(self.x), solution
 
@@ -172,42 +178,34 @@ class Stepper:
         if matrix != self._matrix:
             self.destroy()
             self.system_wind = flow or self._wind(scope)
-            problem = self._stage_problem(scope, self.system_wind, stage)
+            self.posed = problem = self._stage_problem(scope, self.system_wind, stage)
             with self.clock("assemble"):
                 self.system = system = build(problem)
             self.x, self._matrix, self._fresh = system.rhs.duplicate(), matrix, True
             attach_lazily(system.matrix, cache(system.hints))
             self._solver = system.solver(self.problem.progress, self.problem.gauge(system, problem))
         elif data != self._data:
+            self.posed = self._stage_problem(scope, self.system_wind, stage)
             with self.clock("assemble"):
-                self.system.reload(self._stage_problem(scope, self.system_wind, stage))
+                self.system.reload(self.posed)
         self._data = data
 
     def field(self) -> Field:
         return self.system.state_field(self.state)
 
     def measure(self) -> None:
-        """Keep the residual and the fluxes of the last step. The report needs that done for the last two."""
+        """Keep the residual and the readings of the last step. The report needs that done for the last two."""
         if self._stage:
             self.residual = relative_residual(self.system.matrix, self.system.rhs, self.x)
-            self._fluxes = [*self._fluxes[-1:], [*self._stage, self.system.fluxes(self.system.field(self.x))]]
+            rate = self.posed.inertia * (self.system.state(self.x) - self._past)
+            fields = self.system.state_field(rate), self.system.field(self.x)
+            self.readings.measure(self._stage, self.posed, self.system, *fields)
             self._stage = None
-
-    def _final_fluxes(self) -> dict[str, float]:
-        """A step's fluxes belong to the share theta of it, so those of two steps are continued to the end."""
-        if not self._fluxes:
-            return {}
-        (first, joint, old), (start, end, new) = self._fluxes[0], self._fluxes[-1]
-        if joint != start or self.failure:
-            return new
-        reach = (1 - self.theta) * (end - start)
-        reach /= (1 - self.theta) * (joint - first) + self.theta * (end - start)
-        return {name: flux + reach * (flux - old.get(name, flux)) for name, flux in new.items()}
 
     def snapshot(self, checkpoints: Checkpoints) -> Part:
         if not self.failure:
             self.measure()
-        numbers = {"counts": self.counts, "fluxes": self._fluxes, "residual": self.residual}
+        numbers = {"counts": self.counts, "residual": self.residual, **self.readings.numbers()}
         numbers["errors"] = asdict(self.errors)
         return Part(numbers, *self.system.save(self.state, checkpoints.labels))
 
@@ -229,7 +227,7 @@ class Stepper:
             "residual": self.residual,
             "error_estimate": accuracy.relative_error,
             "preconditioner": self._solver.krylov.name,
-            "fluxes": self._final_fluxes(),
+            **self.readings.final(self.posed, self.system, self.field(), has_failed=bool(self.failure)),
             "seconds": self.clock.seconds | dict(self._seconds),
             **({"fallback": self._fallbacks} if self._fallbacks else {}),
             **({"failure": self.failure} if self.failure else {}),

@@ -12,7 +12,7 @@ from parsolve.core.parallel import agreed, ownership
 from parsolve.fem.fields import combine_errors
 from parsolve.fem.probes import Probes
 from parsolve.fem.quadrature import gauss_rule
-from parsolve.fem.samples import cell_samples
+from parsolve.fem.samples import Samples, cell_samples
 from parsolve.mesh.box import SPLITS
 from parsolve.mesh.cells import HEXAHEDRON, PYRAMID, QUAD, CellKind
 from parsolve.mesh.mesh import Block, Mesh
@@ -64,6 +64,11 @@ class BrokenField:
 
     def probe(self, probes: Probes) -> Floats:
         return probes.evaluate(self.basis, lambda block, cells: self.coefficients[block][cells])
+
+    def at(self, samples: Samples) -> Floats:
+        block, places = self.mesh.own_places(samples.cells)
+        kind = self.mesh.blocks[block].kind
+        return self.coefficients[block][places] @ self.basis(kind, samples.basis @ kind.vertices)[0].T
 
     def errors(self, exact: Expression) -> dict[str, float]:
         mesh, squares = self.mesh, np.zeros(2)

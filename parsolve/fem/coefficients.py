@@ -9,7 +9,7 @@ import numpy as np
 
 from parsolve.case.expression import Expression, Scope
 from parsolve.case.schema import Value
-from parsolve.core.arrays import Floats, Ints
+from parsolve.core.arrays import Floats, Ints, format_point
 from parsolve.core.errors import InputError
 from parsolve.fem.samples import Samples, local_samples
 from parsolve.mesh.mesh import Mesh
@@ -42,9 +42,8 @@ class Data:
         totals, weights = np.zeros((mesh.dimension, len(mesh.points))), np.zeros(len(mesh.points))
         for samples in local_samples(mesh):
             count, nodes = samples.cells.shape[1], samples.cells.ravel()
-            corners = Samples(samples.points, samples.cells, np.eye(count), np.empty((count, count, 0)), np.ones(count))
             share, first = samples.measure.sum(axis=1).repeat(count) / count, nodes.min()
-            values = self.at(corners).reshape(-1, len(nodes))
+            values = self.at(_corners(samples)).reshape(-1, len(nodes))
             for total, density in ((weights, 1.0), *zip(totals, values, strict=False)):
                 sums = np.bincount(nodes - first, share * density)
                 total[first : first + len(sums)] += sums
@@ -123,12 +122,13 @@ class Piecewise(Data):
     key: str
 
     def at(self, samples: Samples) -> Floats:
-        return self._collect([partial(sample, part) for part in self.parts], samples, vector=self.is_wind)
+        return self.collect([partial(sample, part) for part in self.parts], samples, vector=self.is_wind)
 
     def slope(self, samples: Samples) -> Floats:
-        return self._collect([partial(sample_gradient, part) for part in self.parts], samples, vector=True)  # type: ignore[arg-type]
+        return self.collect([partial(sample_gradient, part) for part in self.parts], samples, vector=True)  # type: ignore[arg-type]
 
-    def _collect(self, parts: Sequence[Callable[[Samples], Floats]], samples: Samples, *, vector: bool) -> Floats:
+    def collect(self, parts: Sequence[Callable[[Samples], Floats]], samples: Samples, *, vector: bool) -> Floats:
+        """The values of one function for each part, each in the cells where that part holds."""
         holder = self.holder[self.mesh.cell_numbers(samples.cells)]
         result = np.empty((self.mesh.dimension,) * vector + (len(holder), len(samples.weights)))
         for number in np.flatnonzero(np.bincount(holder)).tolist():
@@ -174,6 +174,40 @@ def sample(coefficient: Coefficient | Wind, samples: Samples) -> Floats:
     if coefficient.constant is None:
         return coefficient(samples.x, scalars_at(coefficient, samples))
     return np.broadcast_to(coefficient.constant, (len(samples.cells), len(samples.weights)))
+
+
+def sample_checked(coefficient: Coefficient, samples: Samples, *, positive: bool = False) -> Floats:
+    """As `sample`, for a coefficient that must not be negative, or must even be `positive`."""
+    values = sample(coefficient, samples)
+    least = values.min(initial=np.inf) if coefficient.constant is None else coefficient.constant
+    if least < 0 or (positive and least == 0):
+        place = format_point(samples.x[:, values <= 0 if positive else values < 0][:, 0])
+        rule = "above 0" if positive else "0 or more"
+        raise InputError(f"{coefficient.key} is {'negative' if least else 'zero'} at {place}; it must be {rule}")
+    return values
+
+
+def sample_divergence(wind: Wind, samples: Samples) -> Floats:
+    """Within each cell. About an axis it has the term v / y, except on the axis, where no integral counts it."""
+    divergence = _plane_divergence(wind, samples)
+    if not samples.axisymmetric:
+        return divergence
+    return divergence + wind.at(samples)[1] / np.where(samples.x[1] > 0, samples.x[1], np.inf)
+
+
+def _plane_divergence(wind: Wind, samples: Samples) -> Floats:
+    if isinstance(wind, FormulaWind):
+        return np.sum([sample_gradient(part, samples)[axis] for axis, part in enumerate(wind.components)], axis=0)
+    if isinstance(wind, Piecewise):
+        return wind.collect([partial(_plane_divergence, part) for part in wind.parts], samples, vector=False)  # type: ignore[arg-type]
+    corners = wind.at(_corners(samples))  # every other wind is linear in a cell
+    return np.sum([samples.gradient(part)[axis] for axis, part in enumerate(corners)], axis=0)
+
+
+def _corners(samples: Samples) -> Samples:
+    """The nodes of the same cells, for values alone."""
+    count = samples.cells.shape[1]
+    return Samples(samples.points, samples.cells, np.eye(count), np.empty((count, count, 0)), np.ones(count))
 
 
 def sample_gradient(coefficient: Coefficient, samples: Samples) -> Floats:

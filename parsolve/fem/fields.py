@@ -12,13 +12,16 @@ from parsolve.core.arrays import Floats
 from parsolve.core.parallel import agreed
 from parsolve.fem.probes import Probes
 from parsolve.fem.quadrature import gauss_rule
-from parsolve.fem.samples import own_samples
+from parsolve.fem.samples import Samples, own_samples
 from parsolve.mesh.mesh import Mesh
 
 
 class Field(Protocol):
     def probe(self, probes: Probes) -> Floats:
         """The value at each probe."""
+
+    def at(self, samples: Samples) -> Floats:
+        """The values at points in the rank's own cells. This alone is not collective."""
 
     def errors(self, exact: Expression) -> dict[str, float]:
         """The error's L2 norm, the L2 norm of its gradient, and its largest size at a node."""
@@ -41,6 +44,9 @@ class NodalField:
 
     def probe(self, probes: Probes) -> Floats:
         return probes(self.values)
+
+    def at(self, samples: Samples) -> Floats:
+        return samples.interpolate(self.values)
 
     def errors(self, exact: Expression) -> dict[str, float]:
         mesh, u, squares = self.mesh, self.values, np.zeros(2)

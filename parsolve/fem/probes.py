@@ -16,17 +16,23 @@ OUTSIDE_MARGIN = 0.05
 NEWTON_STEPS = 12
 
 
-class Probes:
-    """Finds each point's cell once. Construction and calls are collective."""
+def checked_points(points: list[list[float]], dimension: int, key: str) -> Floats:
+    """A case's points, as an array. In 2D they may have a third coordinate of 0."""
+    for point in points:
+        if len(point) < dimension or any(point[dimension:]) or not np.isfinite(point).all():
+            raise InputError(f"{key}: {format_point(point)} is no point of a {dimension}D mesh")
+    return np.array([point[:dimension] for point in points], float).reshape(-1, dimension)
 
-    def __init__(self, mesh: Mesh, points: list[list[float]] | Floats, key: str) -> None:
+
+class Probes:
+    """Finds each point's cell once. Construction and calls are collective.
+
+    A point outside the mesh is refused, unless the caller says that some `may_miss` it. Fields are 0 at those.
+    """
+
+    def __init__(self, mesh: Mesh, points: list[list[float]] | Floats, key: str, *, may_miss: bool = False) -> None:
         self.mesh, self.comm, d = mesh, mesh.comm, mesh.dimension
-        if isinstance(points, list):  # a case's, and so unchecked
-            for point in points:
-                if len(point) < d or any(point[d:]) or not np.isfinite(point).all():
-                    raise InputError(f"{key}: {format_point(point)} is no point of a {d}D mesh")
-            points = [point[:d] for point in points]
-        targets = np.array(points, float).reshape(-1, d)
+        targets = checked_points(points, d, key) if isinstance(points, list) else np.array(points, float).reshape(-1, d)
         by_x = np.argsort(targets[:, 0])
         distance = np.full(len(points), np.inf)
         self.block, self.cell = np.zeros((2, len(points)), np.int64)  # the cell is counted among the rank's own
@@ -48,11 +54,12 @@ class Probes:
             )
         least = distance.copy()
         self.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-        if np.isinf(least).any():
-            raise InputError(f"{key}: {format_point(targets[np.isinf(least)][0])} is outside the mesh")
+        self.missed = np.isinf(least)
+        if self.missed.any() and not may_miss:
+            raise InputError(f"{key}: {format_point(targets[self.missed][0])} is outside the mesh")
         holder = np.where(distance == least, self.comm.rank, self.comm.size)
         self.comm.Allreduce(MPI.IN_PLACE, holder, MPI.MIN)
-        self.mine = holder == self.comm.rank
+        self.mine = (holder == self.comm.rank) & ~self.missed
 
     def __call__(self, nodal: Floats) -> Floats:
         """A field over the local nodes, at each point."""

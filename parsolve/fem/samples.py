@@ -86,7 +86,7 @@ class FacetSamples(Samples):
 def cell_samples(mesh: Mesh, block: Block, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
     rule = rule_of(block.kind)
     basis, gradients = block.kind.shape(rule.points)
-    step = BATCH_POINTS // len(rule.weights)
+    step = max(BATCH_POINTS // len(rule.weights), 1)
     for points, chosen in mesh.charts(block.cells):
         charted = block.cells[chosen]
         for start in range(0, len(charted), step):

@@ -6,6 +6,8 @@ from parsolve.core.arrays import Floats, Ints, Longs
 from parsolve.fem.samples import FacetSamples
 from parsolve.mesh.mesh import Mesh
 
+MOST_CORNERS = 4  # of a facet
+
 
 class BoundaryShares:
     """The pairs of a part and an owned node of its facets. `part` has each facet's part, or -1.
@@ -27,6 +29,15 @@ class BoundaryShares:
         nodes = samples.cells[:, samples.face]
         loads, own = (density * samples.measure) @ samples.basis[:, samples.face], nodes < self.mesh.owned
         np.add.at(totals, np.searchsorted(self.codes, self._codes(samples.facets, nodes)[own]), loads[own])
+
+    def by_corner(self, values: Floats) -> Floats:
+        """The pairs' values at each facet's nodes, [facet, corner]. They are 0 at ghosts and outside the parts."""
+        corners = np.zeros((len(self.part), MOST_CORNERS))
+        for facets, nodes in self.mesh.facet_nodes(self.part >= 0):
+            rows, columns = np.nonzero(nodes < self.mesh.owned)
+            places = np.searchsorted(self.codes, self._codes(facets, nodes)[rows, columns])
+            corners[facets[rows], columns] = values[places]
+        return corners
 
     def by_node(self, values: Floats) -> Floats:
         """The sum over the pairs of each owned node."""

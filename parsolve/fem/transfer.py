@@ -1,10 +1,11 @@
 """The fields of a mesh that rank 0 holds, on another mesh of the same domain."""
 
 from functools import cached_property
+from hashlib import sha1
 
 import numpy as np
 
-from parsolve.core.arrays import Floats, Mask, offsets
+from parsolve.core.arrays import Floats, Longs, Mask, offsets
 from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed, channel
 from parsolve.fem.probes import Probes
@@ -17,8 +18,12 @@ LOCATED_AT_ONCE = 100_000  # points that are located at once
 class Donor:
     """A whole mesh, whose fields are wanted elsewhere."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, earlier: "Donor | None" = None) -> None:
+        """An `earlier` frame of a series passes on where points lie, unless its mesh was another."""
         self.mesh = mesh
+        self.found: dict[tuple[bool, bytes], tuple[Longs, list[tuple[Longs, Probes]]]] = {}
+        if earlier and _same_cells(mesh, earlier.mesh):
+            self.found = earlier.found
 
     @cached_property
     def _nodes(self) -> Matcher:
@@ -32,17 +37,28 @@ class Donor:
         """A field at the points: copied where they are its nodes or its cells' centres, and else interpolated."""
         mesh, nodal = self.mesh, name in self.mesh.fields
         given = mesh.fields[name] if nodal else mesh.cell_fields[name]
-        places = (self._nodes if nodal else self._cells)(points)
-        values, missing = given[places], np.flatnonzero(places < 0)
-        starts = offsets([len(block.cells) for block in mesh.blocks])
-        for start in range(0, len(missing), LOCATED_AT_ONCE):
-            chosen = missing[start : start + LOCATED_AT_ONCE]
-            try:
-                probes = Probes(mesh, points[chosen], key)
-            except InputError as error:
-                raise InputError(f"{error} of that file, which must cover the domain in the same unit") from None
+        if (wanted := (nodal, sha1(points.tobytes()).digest())) not in self.found:
+            self.found[wanted] = self._locate(points, nodal, key)
+        places, located = self.found[wanted]
+        values, starts = given[places], offsets([len(block.cells) for block in mesh.blocks])
+        for chosen, probes in located:
             values[chosen] = probes(given) if nodal else given[starts[probes.block] + probes.cell]
         return values
+
+    def _locate(self, points: Floats, nodal: bool, key: str) -> tuple[Longs, list[tuple[Longs, Probes]]]:
+        """The node or the cell at each point, and in batches the points that have none."""
+        places = (self._nodes if nodal else self._cells)(points)
+        missing = np.flatnonzero(places < 0)
+        batches = (missing[start : start + LOCATED_AT_ONCE] for start in range(0, len(missing), LOCATED_AT_ONCE))
+        try:
+            return places, [(chosen, Probes(self.mesh, points[chosen], key)) for chosen in batches]
+        except InputError as error:
+            raise InputError(f"{error} of that file, which must cover the domain in the same unit") from None
+
+
+def _same_cells(first: Mesh, second: Mesh) -> bool:
+    arrays = ([mesh.points, *(block.cells for block in mesh.blocks)] for mesh in (first, second))
+    return len(first.blocks) == len(second.blocks) and all(map(np.array_equal, *arrays))
 
 
 def transfer(donor: Donor | None, name: str, mesh: Mesh, used: Mask, key: str, *, nodal: bool) -> Floats:

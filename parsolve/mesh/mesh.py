@@ -65,6 +65,7 @@ class Mesh:
     thin_walls: dict[str, str] = field(default_factory=dict)  # by boundary: the warning if a case gives it no condition
     empty_sides: list[str] = field(default_factory=list)  # the boundaries by which a 3D file says that it means 2D
     series: set[str] = field(default_factory=set)  # the fields that have several times, of which the last was read
+    frames: dict[str, Callable[[float], Floats]] = field(default_factory=dict)  # the fields that change, by time
     axisymmetric: bool = False  # x is the axis and y the radius, and integrals are over the full turn
     declared: Declaration | None = None  # what the file says is periodic
     periods: list[Period] = field(default_factory=list)
@@ -88,6 +89,16 @@ class Mesh:
         """A cell's first nodes run along one of its faces. Its neighbour there runs the other way, so they name it."""
         keys = np.concatenate([block.cells[:, : self.dimension] for block in self.blocks])
         return keys, *_topology.chain_by_first(keys, len(self.points))
+
+    def own_places(self, cells: Ints) -> tuple[int, Longs]:
+        """For own cells of one kind, from their rows of nodes: their block, and their places among its own cells."""
+        numbers = self.cell_numbers(cells)
+        ends = np.cumsum([len(block.cells) for block in self.blocks])
+        return int(np.searchsorted(ends, numbers[0], side="right")), self._own_places[numbers]
+
+    @cached_property
+    def _own_places(self) -> Longs:
+        return np.concatenate([np.cumsum(block.cells[:, 0] < self.owned) - 1 for block in self.blocks])
 
     def inheritance(self) -> Callable[[Ints, Longs], dict[str, Any]]:
         """A function that gives the sets and cell fields of a mesh whose cells and facets are, or lie in, the given

@@ -1,6 +1,7 @@
 """A picture of a field. Each rank paints its own cells, so the cost on rank 0 does not grow with the mesh."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +15,12 @@ from parsolve.mesh.box import SPLITS
 from parsolve.mesh.cells import TETRA, TRIANGLE
 from parsolve.mesh.mesh import Mesh, global_bounds
 from parsolve.output._raster import paint
+from parsolve.output.profiles import Profile, draw_profiles, mark_lines
 from parsolve.output.streamlines import arrowhead, streamlines
 
 WIDTH, TALLEST = 900, 900  # pixels of a panel, and of all together
 LEFT, RIGHT, BOTTOM, TOP, GAP = 105, 150, 60, 45, 45  # the margins, with room for the longest labels
+PANELS_IN_A_ROW, PANEL_HEIGHT, PANEL_MARGIN = 3, 220, 90  # of profiles, in pixels; the margin holds their labels
 DPI, CHARACTER = 110, 10  # and the pixels that one of the title's takes
 SIMPLICES = {
     "triangle": ((0, 1, 2),),
@@ -41,11 +44,19 @@ class _View(NamedTuple):
 
 
 def draw_field(
-    path: Path, domain: Mesh, mesh: Mesh, fields: Mapping[str, Floats], *, title: str, label: str = ""
+    path: Path,
+    domain: Mesh,
+    mesh: Mesh,
+    fields: Mapping[str, Floats],
+    *,
+    title: str,
+    label: str = "",
+    profiles: Sequence[Profile] = (),
 ) -> None:
     """Colours for the field named `label`, and streamlines. A 3D mesh is cut along the flow. Collective.
 
-    The fields are on `mesh`, which covers the same region as `domain` and need not know its boundaries.
+    The fields are on `mesh`, which covers the same region as `domain` and need not know its boundaries. Each field
+    of the `profiles` gets a panel below.
     """
     mesh, fields = mesh.opened(fields)
     label = label or ("u" if "u" in fields else "pressure")
@@ -55,7 +66,7 @@ def draw_field(
     images = [_image(mesh, axes, np.ascontiguousarray(np.hstack(columns)), view) for view in views]
     if mesh.dimension == 3:
         title += f"  ({names[2]} = {views[0].low[2]:.4g})"
-    on_root(mesh.comm, lambda: _save(path, views, images, names, label, title))
+    on_root(mesh.comm, lambda: _save(path, views, images, names, label, title, profiles))
 
 
 def _axes(mesh: Mesh, velocity: Floats | None) -> list[int]:
@@ -114,7 +125,15 @@ def _image(mesh: Mesh, axes: list[int], fields: Floats, view: _View) -> Floats:
     return image
 
 
-def _save(path: Path, views: list[_View], images: list[Floats], names: list[str], label: str, title: str) -> None:
+def _save(
+    path: Path,
+    views: list[_View],
+    images: list[Floats],
+    names: list[str],
+    label: str,
+    title: str,
+    profiles: Sequence[Profile],
+) -> None:
     """The layout is in pixels: Matplotlib's own would take longer than all the rest, and resample the images."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
@@ -123,12 +142,16 @@ def _save(path: Path, views: list[_View], images: list[Floats], names: list[str]
     sizes = [shrink * np.array(image.shape[1::-1]) for image in images]
     wide, tall = max(size[0] for size in sizes), sum(size[1] + GAP for size in sizes) - GAP
     left = LEFT + max(CHARACTER * len(title) - wide - 2 * LEFT, 0) / 2
-    whole = np.array([left + wide + max(RIGHT, left), BOTTOM + tall + TOP])
-    figure, top = Figure(figsize=whole / DPI, dpi=DPI), BOTTOM + tall
+    panels = list(profiles[0].fields) if profiles else []
+    bottom = BOTTOM + math.ceil(len(panels) / PANELS_IN_A_ROW) * (PANEL_HEIGHT + PANEL_MARGIN + GAP / 2)
+    left += (WIDTH - wide) / 2 if panels else 0
+    whole = np.array([left + wide + max(RIGHT, left), bottom + tall + TOP])
+    figure, top = Figure(figsize=whole / DPI, dpi=DPI), bottom + tall
+    _draw_panels(figure, profiles, panels, whole, bottom - BOTTOM)
     colours = ScalarMappable(cmap="inferno")
     if len(seen := np.concatenate([image[..., 0][np.isfinite(image[..., 0])] for image in images])):
         colours.set_clim(seen.min(), seen.max())
-    bar = figure.add_axes(np.array([left + wide + 25, BOTTOM, 22, tall]) / np.tile(whole, 2))
+    bar = figure.add_axes(np.array([left + wide + 25, bottom, 22, tall]) / np.tile(whole, 2))
     figure.colorbar(colours, cax=bar, label=label)
     for view, image, size in zip(views, images, sizes, strict=True):
         axes = figure.add_axes(np.array([left, top - size[1], *size]) / np.tile(whole, 2))
@@ -138,12 +161,23 @@ def _save(path: Path, views: list[_View], images: list[Floats], names: list[str]
         axes.imshow(painted, origin="lower", extent=extent, aspect="auto", interpolation="none")
         if image.shape[2] == 3:
             _draw_streamlines(axes, view, image[..., 1:])
+        mark_lines(axes, profiles, ["xyz".index(name) for name in names[:2]])
         axes.set(xlim=extent[:2], ylim=extent[2:], ylabel=names[1], facecolor="0.75")
     axes.set_xlabel(names[0])
     figure.text(
         (left + wide / 2) / whole[0], 1 - 0.6 * TOP / whole[1], title, ha="center", size="large", parse_math=False
     )
     save_figure(figure, path)
+
+
+def _draw_panels(figure: Any, profiles: Sequence[Profile], fields: list[str], whole: Floats, top: float) -> None:
+    """In rows across the figure, whose size is `whole`, from the height `top` downwards."""
+    pitch = (whole[0] - GAP) / max(min(len(fields), PANELS_IN_A_ROW), 1)
+    for number, field in enumerate(fields):
+        row, column = divmod(number, PANELS_IN_A_ROW)
+        low = top - GAP - PANEL_HEIGHT - row * (PANEL_HEIGHT + PANEL_MARGIN + GAP / 2)
+        place = np.array([PANEL_MARGIN + column * pitch, low, pitch - PANEL_MARGIN, PANEL_HEIGHT])
+        draw_profiles(figure.add_axes(place / np.tile(whole, 2)), profiles, field, named=not number)
 
 
 def _draw_streamlines(axes: Any, view: _View, velocity: Floats) -> None:

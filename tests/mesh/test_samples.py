@@ -68,7 +68,7 @@ CASES = {
     "hanging-nodes": [],
     "uncut-disc": [],
     "periodic": [],
-    "last-frame": ["--set", "time.end=0.01"],
+    "last-frame": ["--set", "time.step=0.02"],
 }
 
 
@@ -86,6 +86,8 @@ def test_cases_give_the_right_value_or_say_why_not(tmp_path, ranks):
     assert not ended["exodus-shell-2d"].err and not ended["exodus-triangle-block"].err
     assert_refused(ended["hanging-nodes"], "hanging nodes at (1, ")
     assert_refused(ended["uncut-disc"], "cells overlap at (")
-    warnings = {"unfused-blocks": "outer facets coincide", "periodic": "$Periodic", "last-frame": "series in time"}
+    assert ended["last-frame"].report["transport"]["probes"] == pytest.approx([0.95, 0], abs=0.01)
+    assert not ended["last-frame"].err
+    warnings = {"unfused-blocks": "outer facets coincide", "periodic": "$Periodic"}
     for name, warning in warnings.items():
         assert ended[name].status == 0 and ended[name].err.count(warning) == 1, name

@@ -22,12 +22,24 @@ class Time(Section, frozen=True, kw_only=True):
             raise ValueError("theta must be above 0 and at most 1; 0.5 is Crank-Nicolson, and 1 is backward Euler")
 
 
+class Line(Section, frozen=True, kw_only=True):
+    file: str = ""  # CSV
+    start: Point = field(name="from")
+    end: Point = field(name="to")
+    points: Annotated[int, Meta(ge=2, le=1_000_000)] = 101
+
+    def __post_init__(self) -> None:
+        if self.start == self.end:
+            raise ValueError("from and to are the same point; for the value there, use output.probes")
+
+
 class Output(Section, frozen=True, kw_only=True):
     file: str | None = None
     plot: str | None = None
     surface: str | None = None  # CSV
     surface_plot: str | None = None
     probes: list[Point] = field(default_factory=list)
+    lines: list[Line] = field(default_factory=list)
     series: str | None = None  # by default named after `file`
     every: Count | None = None  # steps between frames
     interval: Annotated[float, Meta(gt=0)] | None = None  # time between frames

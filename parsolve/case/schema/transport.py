@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from parsolve.case.schema.base import Section, Value, Vector
+from parsolve.case.schema.base import Point, Section, Value, Vector
 
 
 class FieldReference(Section, frozen=True, kw_only=True):
@@ -13,17 +13,30 @@ class FieldReference(Section, frozen=True, kw_only=True):
 
 
 Given = Value | FieldReference
-COEFFICIENTS = ("diffusivity", "velocity", "reaction", "source", "initial")  # what fields and regions can give
+Matrix = Annotated[list[Vector], Meta(min_length=2, max_length=3)]  # by rows
+# What fields and regions can give.
+COEFFICIENTS = ("diffusivity", "capacity", "velocity", "reaction", "source", "initial")
 
 
 class Region(Section, frozen=True, kw_only=True):
     """What differs in a region from the rest of the domain."""
 
-    diffusivity: Given | None = None
+    diffusivity: Given | Matrix | None = None
+    capacity: Given | None = None
     velocity: Vector | FieldReference | None = None
     reaction: Given | None = None
     source: Given | None = None
     initial: Given | None = None
+
+
+class DispersionLengths(Section, frozen=True, kw_only=True):
+    longitudinal: Value
+    transverse: Value = 0.0
+
+
+class PointSource(Section, frozen=True, kw_only=True):
+    at: Point
+    rate: Value
 
 
 class Robin(Section, frozen=True, kw_only=True):
@@ -43,10 +56,15 @@ class TransportBoundary(Section, frozen=True, kw_only=True):
 
 
 class Transport(Section, frozen=True, kw_only=True):
-    diffusivity: Given
+    diffusivity: Given | Matrix
+    capacity: Given = 1.0
     velocity: Vector | FieldReference | Literal["flow"] | None = None
     reaction: Given = 0.0
     source: Given = 0.0
+    conservative: bool = False
+    dispersion: DispersionLengths | None = None
+    point_sources: list[PointSource] = field(default_factory=list)
+    turbulent_prandtl: Value = 0.9  # read only in a turbulent flow
     exact: Value | None = None
     initial: Given | None = None
     bounded: bool = False
@@ -70,6 +88,18 @@ class Transport(Section, frozen=True, kw_only=True):
             raise ValueError(f"bounded = true needs method = 'supg' or 'galerkin', not '{self.method}'")
         if self.method != "nonconforming" and (self.form != "upwind" or self.delta is not None):
             raise ValueError(f"form and delta belong to method = 'nonconforming', not '{self.method}'")
+        if self.dispersion and self.velocity is None and all(part.velocity is None for part in self.region.values()):
+            raise ValueError("dispersion grows with the speed, and there is no velocity; add one")
+        parts: list[Transport | Region] = [self, *self.region.values()]
+        further = {
+            "capacity": any(part.capacity not in (None, 1) for part in parts),
+            "a tensor diffusivity": any(isinstance(part.diffusivity, list) for part in parts),
+            "conservative": self.conservative,
+            "dispersion": self.dispersion,
+            "point_sources": self.point_sources,
+        }
+        for key in (key for key, given in further.items() if given):
+            self.require_linear_elements(key)
 
     def require_linear_elements(self, key: str) -> None:
         """Refuse a key that only continuous linear elements honour."""

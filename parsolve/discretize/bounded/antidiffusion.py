@@ -12,7 +12,7 @@ import numpy as np
 from parsolve.core.arrays import Floats, Mask
 from parsolve.discretize._supg import Assembler
 from parsolve.discretize.bounded.edges import Edges
-from parsolve.discretize.supg import ONE, Equation, add_cells
+from parsolve.discretize.supg import Equation, add_cells
 from parsolve.mesh.mesh import Mesh
 
 # An edge's cap over its nodes' room, in units of its coupling. Any positive value keeps the bounds. Layers get no
@@ -39,7 +39,7 @@ class Antidiffusion:
         lumping = edges.shift(steady, equation.reaction) / (2 * theta)
         implicit = operator
         if equation.inertia:
-            mass = equation.inertia * edges.mass(steady, ONE)
+            mass = equation.inertia * edges.mass(steady, equation.storage)
             implicit, lumping = operator + mass, lumping + (mass[0] - mass[1]) / 2
             self._memory = mass - lag * operator
         diffusion = np.maximum(np.maximum(implicit[0] - lumping, implicit[1] + lumping), 0)

@@ -14,12 +14,13 @@ from parsolve.core.errors import InputError
 from parsolve.discretize.conditions import Conditions, equation_of
 from parsolve.discretize.protocol import TransportProblem, degree_of
 from parsolve.discretize.supg import Equation
-from parsolve.fem.coefficients import Coefficient, sample
+from parsolve.fem.coefficients import Coefficient, FormulaWind, sample
 from parsolve.fem.quadrature import closed_rule, gauss_rule, open_rule
-from parsolve.fem.samples import RuleOf, facet_samples, local_samples
+from parsolve.fem.samples import RuleOf, Samples, facet_samples, local_samples
 
 TOLERATED = 0.01  # of the range, without a warning
 FLAT_SLACK = 1e-5  # of the largest size of u: what a solver's tolerance may leave where the range is nothing
+STEADY_VOLUME = 1e-10  # of the speed over a cell's size: a divergence below it is rounding
 IDLE = (
     "transport.bounded has no effect: the data bound u neither above nor below, as with sources or fluxes of both "
     "signs, or a negative reaction"
@@ -74,12 +75,26 @@ def balances(equation: Equation, conditions: Conditions, rule: RuleOf) -> Iterat
     """Bounds from this rank's flux and Robin facets, and from its source and reaction, a batch at a time."""
     for _, _, supply, coefficient in conditions.natural_samples(rule):
         yield Bounds.of_balance(supply, coefficient)
+    yield Bounds.of_balance(conditions.point_rates, np.zeros_like(conditions.point_rates))
     source, reaction = equation.source, equation.reaction
+    if equation.conservative and equation.wind and not (equation.solenoidal and equation.capacity.constant):
+        for samples in local_samples(conditions.mesh, rule):
+            yield Bounds.of_balance(sample(source, samples), sample(reaction, samples) + _dilution(equation, samples))
+        return
     if source.constant is not None and reaction.constant is not None:
         yield Bounds.of_balance(np.array([source.constant]), np.array([reaction.constant]))
         return
     for samples in local_samples(conditions.mesh, rule):
         yield Bounds.of_balance(sample(source, samples), sample(reaction, samples))
+
+
+def _dilution(equation: Equation, samples: Samples) -> Floats:
+    """The reaction that the conservative form adds where the wind spreads. It is negative where that is not known."""
+    if not (equation.solenoidal or isinstance(equation.wind, FormulaWind)):
+        return np.array(-math.inf)  # data may gather u on any facet
+    spreading, sizes = equation.spreading(samples), np.ptp(samples.x, axis=2).max(axis=0)
+    noise = STEADY_VOLUME * abs(equation.carried(samples)).max(axis=(0, 2)) / sizes
+    return np.where(abs(spreading) > noise[:, None], spreading, 0.0)
 
 
 def overshoot(problems: Iterable[TransportProblem], values: Bounds, initial: Coefficient | None = None) -> str | None:

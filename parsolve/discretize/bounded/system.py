@@ -12,6 +12,7 @@ from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats
 from parsolve.core.parallel import agreed
 from parsolve.core.progress import Progress
+from parsolve.discretize._supg import Assembler
 from parsolve.discretize.bounded.antidiffusion import Antidiffusion
 from parsolve.discretize.bounded.bounds import IDLE, UNBOUNDED, Bounds, balances
 from parsolve.discretize.bounded.correction import Correction
@@ -57,9 +58,13 @@ class BoundedSystem(TransportSystem):
         free[self.nodal.dirichlet.nodes] = 0
         free = self.nodal.halo.extend(free) != 0
         with agreed(mesh.comm):
-            self.antidiffusion = Antidiffusion(mesh, self.equation, self._add_natural, free, self.theta)
+            self.antidiffusion = Antidiffusion(mesh, self.equation, self._add_facets, free, self.theta)
         self.correction = Correction(self.matrix, self.nodal.halo, self.antidiffusion, free)
         self._driven = self._balances()
+
+    def _add_facets(self, assembler: Assembler) -> None:
+        self._add_natural(assembler)
+        self._add_crossing(assembler)
 
     def _balances(self) -> Bounds:
         with agreed(self.mesh.comm):

@@ -14,11 +14,13 @@ from parsolve.discretize.spectral.space import SpectralSpace
 from parsolve.fem.fields import combine_errors
 from parsolve.fem.probes import Probes
 from parsolve.fem.quadrature import gauss_rule
+from parsolve.fem.samples import Samples
 from parsolve.mesh.cells import LINE, CellKind
 from parsolve.mesh.mesh import Block, Mesh
 from parsolve.mesh.sets import FacetSets
 
 EXTRA_POINTS = {2: 10, 3: 5}  # Gauss points beyond the degree in each direction, for norms, by dimension
+GRID_DIGITS = 14  # to which points on one line of a grid agree
 
 
 @dataclass
@@ -35,6 +37,14 @@ class SpectralField:
             return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(xi), -1), lines), np.empty(0)
 
         return probes.evaluate(shape, lambda block, elements: self.values[elements])
+
+    def at(self, samples: Samples) -> Floats:
+        """The points of a Gauss rule lie on a grid, in a cell and on a face."""
+        xi = (samples.basis @ self.space.kind.vertices).round(GRID_DIGITS)
+        ticks, steps = zip(*(np.unique(column, return_inverse=True) for column in xi.T), strict=True)
+        u = self.values[self.space.mesh.own_places(samples.cells)[1]]
+        grid = transform(u, [interpolation(self.space.basis, line) for line in ticks])
+        return grid[:, np.ravel_multi_index(steps, [len(line) for line in ticks])]
 
     def errors(self, exact: Expression) -> dict[str, float]:
         basis, d, squares, largest = self.space.basis, self.space.basis.dimension, np.zeros(2), 0.0

@@ -15,6 +15,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.files import read_bytes
 from parsolve.core.text import plain_text
 from parsolve.mesh.formats.compressed import decompressed
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.text import truncated
 from parsolve.mesh.matching import Matcher, padded
 from parsolve.mesh.merge import merge_nodes
@@ -44,15 +45,19 @@ _FORMATS = {
     "cgns": ((".cgns", ".adf"), rb"(?s).{4}ADF Database Version"),
     "openfoam": ((".foam", ".openfoam"), rb"(?s)(?:\s|//[^\n]*|/\*.*?\*/)*+FoamFile\s*\{"),
 }
+_TIMED = ("gmsh", "exodus", "xdmf", "vtk", "med", "openfoam")  # whose readers can take any time of a series
 
 
-def read_mesh(path: Path, *, tags: str | None = None, merge: bool | float = False) -> Mesh:
+def read_mesh(
+    path: Path, *, tags: str | None = None, merge: bool | float = False, moment: Moment | None = None
+) -> Mesh:
     """The whole mesh, on one rank. Raises InputError.
 
     `tags` names a second file with tagged facets or cells. By default one is sought beside an XDMF file.
     `merge` makes one node of those that coincide; a number is the distance within which they do.
+    `moment` chooses the time of a series, and is told the others.
     """
-    raw, other = _read(path), _read(Path(tags)) if tags else None
+    raw, other = _read(path, moment), _read(Path(tags)) if tags else None
     with _blaming(path):
         if merge:
             merge_nodes(raw, distance=None if merge is True else merge)
@@ -116,7 +121,7 @@ def _format(path: Path, data: bytes = b"") -> str | None:
     return next(by_start, None) or next(by_suffix, None)
 
 
-def _read(path: Path) -> RawMesh:
+def _read(path: Path, moment: Moment | None = None) -> RawMesh:
     stored = b"" if (is_case := _is_foam_case(path)) else read_bytes(path)
     with _blaming(path), np.errstate(all="ignore"):  # what is not finite is refused later
         data = decompressed(stored)
@@ -125,7 +130,8 @@ def _read(path: Path) -> RawMesh:
         if data.startswith(b"PK\3\4") or data[257:263] in (b"ustar ", b"ustar\0"):
             raise InputError("it is an archive; unpack it, and name the mesh file or the case in it")
         if name := "openfoam" if is_case else _format(path, data):
-            return getattr(import_module(f"{__name__}.{name}"), f"read_{name}")(data, path)
+            reader = getattr(import_module(f"{__name__}.{name}"), f"read_{name}")
+            return reader(data, path, moment or Moment()) if name in _TIMED else reader(data, path)
         return import_module(f"{__name__}.others").read_with_meshio(stored, path)
 
 

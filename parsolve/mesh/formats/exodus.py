@@ -15,6 +15,7 @@ from parsolve.core.files import decode
 from parsolve.mesh.cells import KINDS
 from parsolve.mesh.formats.exodus_sides import ElementBlock, SideSet, add_side_sets
 from parsolve.mesh.formats.hdf import read_dataset
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.text import integers, one_piece, truncated
 from parsolve.mesh.raw import Group, RawMesh
 
@@ -71,13 +72,14 @@ class _File:
                 return
 
 
-def read_exodus(data: bytes, path: Path) -> RawMesh:
+def read_exodus(data: bytes, path: Path, moment: Moment) -> RawMesh:
     file = _File(data)
     if "n_comm_nids" in file:
         raise one_piece("it shares nodes with other Nemesis files")
     axes = file["coord"] if "coord" in file else [file[f"coord{a}"] for a in "xyz" if a != "z" or "coordz" in file]
     mesh, blocks = RawMesh(np.column_stack(list(axes))), []
-    variables = file.names("name_elem_var")
+    variables, times = file.names("name_elem_var"), file["time_whole"].tolist() if "time_whole" in file else []
+    step = moment.pick(times) if times else -1
     for place, name, tag in file.sets("eb", "connect"):
         label, nodes = file.element_type(f"connect{place}"), integers(file[f"connect{place}"]) - 1
         if label[:3] not in _KINDS:
@@ -90,7 +92,7 @@ def read_exodus(data: bytes, path: Path) -> RawMesh:
             mesh.groups.append(Group(name, tag, members := mesh.add(kind, nodes)))
             for number, variable in enumerate(variables, start=1):
                 if (key := f"vals_elem_var{number}eb{place}") in file and len(steps := file[key]):
-                    mesh.add_values(variable, members, steps[-1])
+                    mesh.add_values(variable, members, steps[min(step, len(steps) - 1)])
                     mesh.series |= {variable} if len(steps) > 1 else set()
     side_sets = [
         SideSet(name, tag, integers(file[f"elem_ss{place}"]) - 1, integers(file[f"side_ss{place}"]))
@@ -104,6 +106,6 @@ def read_exodus(data: bytes, path: Path) -> RawMesh:
         key = f"vals_nod_var{number + 1}"
         steps = file[key] if key in file else file["vals_nod_var"][:, number] if "vals_nod_var" in file else np.empty(0)
         if len(steps):
-            mesh.fields[variable] = steps[-1]
+            mesh.fields[variable] = steps[min(step, len(steps) - 1)]
             mesh.series |= {variable} if len(steps) > 1 else set()
     return mesh

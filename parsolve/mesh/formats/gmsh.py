@@ -14,6 +14,7 @@ from parsolve.mesh.cells import KINDS, CellKind
 from parsolve.mesh.formats import _scan
 from parsolve.mesh.formats.gmsh_file import File, Section
 from parsolve.mesh.formats.gmsh_periodic import periodic_copies
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.text import gather, integers, one_piece, truncated
 from parsolve.mesh.raw import Group, Numbering, RawMesh
 
@@ -45,7 +46,7 @@ class _Run(NamedTuple):
     partitions: set[int]  # 0 stands for none
 
 
-def read_gmsh(data: bytes, path: Path) -> RawMesh:
+def read_gmsh(data: bytes, path: Path, moment: Moment) -> RawMesh:
     file = File(plain_lines(data))
     entities = _Entities(file)
     if file.version[0] == "4":
@@ -78,7 +79,7 @@ def read_gmsh(data: bytes, path: Path) -> RawMesh:
             mesh.notes.append(f"every cell of {path.name} is in partition 1, so it may be one piece of a split mesh")
     if file.text("Periodic").strip(b"0\0 \t\r\n"):
         mesh.note_periodic("$Periodic", copies=periodic_copies(file, mesh.points, numbering))
-    _read_fields(file, mesh, numbering, labels)
+    _read_fields(file, mesh, numbering, labels, moment)
     return mesh
 
 
@@ -190,8 +191,8 @@ def _elements_4(section: Section, entities: _Entities) -> Iterator[_Run]:
         yield _Run(kind, rows[:, 0], rows[:, 1:], entities.physicals.get(key, []), entities.owners.get(key, set()))
 
 
-def _read_fields(file: File, mesh: RawMesh, nodes: Numbering, labels: list[Longs]) -> None:
-    """What a field leaves out is NaN. The last time step holds, and it may come in a section for each partition."""
+def _read_fields(file: File, mesh: RawMesh, nodes: Numbering, labels: list[Longs], moment: Moment) -> None:
+    """What a field leaves out is NaN. One time step holds, and it may come in a section for each partition."""
     elements = Numbering(np.concatenate(labels)) if file.has("ElementData") else nodes
     steps: dict[tuple[str, str], tuple[bytes, ...]] = {}  # the time and the step of each field
     for name, start, end in file.sections:
@@ -204,8 +205,12 @@ def _read_fields(file: File, mesh: RawMesh, nodes: Numbering, labels: list[Longs
                 header = [next(lines) for _ in range(int(next(lines)[1]))]
                 tags.append([line[1].strip() for line in header])
             label, width, count = decode(tags[0][0].strip(b'"')), int(tags[2][1]), int(tags[2][2])
+            time = float(tags[1][0]) if tags[1] else 0.0
         except (StopIteration, ValueError, IndexError):
             raise truncated(f"${name} has no complete header") from None
+        moment.note([time], label)
+        if time > moment.time and (name, label) in steps:
+            continue
         given, rows = Section(file, name, header[-1].end(), end).tagged_rows(count, width)
         places = (nodes if name == "NodeData" else elements)(given)
         if steps.setdefault((name, label), step := (*tags[1][:1], tags[2][0])) != step:

@@ -17,6 +17,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.files import decode
 from parsolve.mesh.cells import KINDS, CellKind
 from parsolve.mesh.formats.hdf import read_dataset
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.tags import add_tag_groups
 from parsolve.mesh.formats.text import integers, one_piece, truncated
 from parsolve.mesh.polygons import Parts, Rings, add_polygons
@@ -39,7 +40,7 @@ _ENTITIES = ("MAI", "FAC", "ARE")  # cells, faces and edges
 NAME_LENGTH = 80  # of a group
 
 
-def read_med(data: bytes, path: Path) -> RawMesh:
+def read_med(data: bytes, path: Path, moment: Moment) -> RawMesh:
     if not data.startswith(b"\x89HDF"):
         raise InputError("not a MED file: it is not in HDF5")
     with h5py.File(io.BytesIO(data), "r") as file:
@@ -54,7 +55,7 @@ def read_med(data: bytes, path: Path) -> RawMesh:
         tables = {key: table for key, table in tables.items() if not key.endswith(_POINT)}
         if "FAM" in body["NOE"]:
             mesh.fields["point_tags"] = integers(read_dataset(body["NOE/FAM"]))
-        for field, where, values in _fields(file, "NOE"):
+        for field, where, values in _fields(file, "NOE", moment):
             mesh.fields[field] = _spread(values, where, len(mesh.points))
         mesh.series = {field for field, steps in file.get("CHA", {}).items() if len(steps) > 1}
         mesh.check()
@@ -66,7 +67,7 @@ def read_med(data: bytes, path: Path) -> RawMesh:
             if "FAM" in tables[key]:
                 mesh.add_values("cell_tags", elements, tags := integers(read_dataset(tables[key]["FAM"]))[parents])
                 mesh.groups += _groups(families.get("ELEME", {}), elements, tags)
-            for field, where, values in _fields(file, key):
+            for field, where, values in _fields(file, key, moment):
                 mesh.add_values(field, elements, _spread(values, where, int(parents.max(initial=-1)) + 1)[parents])
     if not mesh.groups:
         add_tag_groups(mesh)
@@ -160,13 +161,14 @@ def _groups(families: Any, items: Longs, numbers: Longs) -> list[Group]:
     return groups
 
 
-def _fields(file: Any, support: str) -> Iterator[tuple[str, Longs | None, NDArray[Any]]]:
+def _fields(file: Any, support: str, moment: Moment) -> Iterator[tuple[str, Longs | None, NDArray[Any]]]:
     """Each field's name, the items that it covers if not all, and their values, at the nodes or on one type of cell.
 
-    A field with several steps has its last values, and each step has a name of its own too.
+    A field with several steps has the values of one, and each step has a name of its own too.
     """
     for name, field in file.get("CHA", {}).items():
         steps = sorted((step for step in field.values() if support in step), key=lambda step: step.attrs.get("NDT", 0))
+        chosen = moment.pick((step.attrs.get("PDT", 0) for step in steps), name) if steps else 0
         for number, step in enumerate(steps):
             for profile, stored in step[support].items():
                 if stored.attrs.get("NGA", 1) != 1:  # values at Gauss points
@@ -177,7 +179,7 @@ def _fields(file: Any, support: str) -> Iterator[tuple[str, Longs | None, NDArra
                 )
                 if len(steps) > 1:
                     yield f"{name}[{number}] - {step.attrs.get('PDT', 0):g}", where, values
-                if step == steps[-1]:
+                if number == chosen:
                     yield name, where, values
 
 

@@ -1,5 +1,5 @@
 """XDMF with its data in the text, in HDF5 or in binary files. Several grids may share one set of points, as the cells,
-the tagged facets and the functions that DOLFINx writes do. Of a series in time, the last values hold."""
+the tagged facets and the functions that DOLFINx writes do. Of a series in time, one step is read."""
 
 import re
 from collections import Counter
@@ -18,6 +18,7 @@ from parsolve.core.files import locate, read_bytes
 from parsolve.mesh.cells import KINDS, CellKind
 from parsolve.mesh.formats import _scan
 from parsolve.mesh.formats.hdf import read_dataset
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.tags import add_tag_groups
 from parsolve.mesh.formats.text import gather, integers, parse_xml, text_array, truncated
 from parsolve.mesh.matching import Matcher, padded
@@ -130,11 +131,11 @@ class _File:
         return points if points.ndim == 2 else points.reshape(-1, len(layout))
 
 
-def read_xdmf(data: bytes, path: Path) -> RawMesh:
+def read_xdmf(data: bytes, path: Path, moment: Moment) -> RawMesh:
     file, mesh = _File(data, path), RawMesh(np.empty((0, 3)))
     places: dict[str, Longs] = {}  # of each geometry's points in the mesh
     added: dict[tuple[str, str], list[tuple[Longs, Longs]]] = {}  # each topology's rows, and their elements
-    for grid in _latest_grids(file.root):
+    for grid in _grids(file, file.root, moment):
         topology, geometry = file.part(grid, "Topology"), file.part(grid, "Geometry")
         if topology is None:
             raise truncated("a Grid has no Topology")
@@ -198,17 +199,37 @@ def facet_files(path: Path) -> list[Path]:
     return found
 
 
-def _latest_grids(parent: Element) -> Iterator[Element]:
-    """The grids that hold data. Each step of a series may repeat the mesh, so only the last is taken."""
+def _grids(file: _File, parent: Element, moment: Moment) -> Iterator[Element]:
+    """The grids that hold data. Each step of a series may repeat the mesh, so only one is taken."""
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
     if any(child.tag.endswith("include") and child.get("href") for child in parent):
         raise InputError("it includes other XML files, which is not supported; name the file that holds the grid")
     if parent.get("GridType", "").lower() == "subset":
         raise InputError("XDMF's subset grids are not supported; write each grid with its own cells")
-    for child in children[-1:] if _is_series(parent) else children:
-        yield from _latest_grids(child)
+    for child in [_step(file, parent, children, moment)] if children and _is_series(parent) else children:
+        yield from _grids(file, child, moment)
     if parent.tag == "Grid" and not children:
         yield parent
+
+
+def _step(file: _File, series: Element, steps: list[Element], moment: Moment) -> Element:
+    """The wanted step of a series, or the last if the steps have no times."""
+    if len(times := _times(file, series, steps)) != len(steps):
+        return steps[-1]
+    for time, step in zip(times, steps, strict=True):
+        for attribute in step.iter("Attribute"):
+            moment.note([time], attribute.get("Name", ""))
+    return steps[moment.choose(times)]
+
+
+def _times(file: _File, series: Element, steps: list[Element]) -> list[float]:
+    """Each step has its own, or else the series has a list or a range of them."""
+    if (listed := series.find("Time[DataItem]")) is not None:
+        numbers = file.array(listed).ravel()
+        is_range = listed.get("TimeType", listed.get("Type", "")).lower() == "hyperslab"
+        return (numbers[0] + numbers[1] * np.arange(len(steps)) if is_range else numbers).tolist()
+    stamps = (step.find(".//Time[@Value]") for step in steps)
+    return [float(stamp.attrib["Value"]) for stamp in stamps if stamp is not None]
 
 
 def _is_series(grid: Element) -> bool:

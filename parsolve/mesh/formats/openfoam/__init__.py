@@ -8,6 +8,7 @@ import numpy as np
 from parsolve.core.arrays import Longs
 from parsolve.core.errors import InputError
 from parsolve.core.text import listed
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.openfoam.baffles import part_baffles
 from parsolve.mesh.formats.openfoam.fields import Patch, add_fields, is_cyclic
 from parsolve.mesh.formats.openfoam.layout import MESH_FILES, Layout, locate
@@ -18,8 +19,8 @@ from parsolve.mesh.polyhedra import Sides, add_polyhedra
 from parsolve.mesh.raw import Group, RawMesh
 
 
-def read_openfoam(_: bytes, path: Path) -> RawMesh:
-    layout = locate(path)
+def read_openfoam(_: bytes, path: Path, moment: Moment) -> RawMesh:
+    layout = locate(path, moment)
     mesh = RawMesh(_read(layout, "points", FoamFile.array, "vector"), strict=True)
     cells, patches = _add_cells(mesh, layout)
     mesh.groups += [Group(patch.name, None, patch.facets.elements) for patch in patches]

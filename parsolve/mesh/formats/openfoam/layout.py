@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from parsolve.core.errors import InputError
+from parsolve.core.files import read_bytes
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.openfoam.syntax import FoamFile, NeedsOpenFoamError, stored
 
 MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary", "cellZones")
@@ -19,7 +21,7 @@ class Layout(NamedTuple):
     case: Path
     meshes: list[Path]  # the polyMesh folders that hold at the chosen time, the latest first
     fields: Path | None  # the folder of the chosen time
-    is_series: bool  # whether that is the last of several results, and was not asked for
+    is_series: bool  # whether that is one of several results, and was not asked for
 
     def mesh_file(self, name: str) -> Path | None:
         """A moving mesh saves only the files that change. Zones are older than no list of faces."""
@@ -47,7 +49,7 @@ class Layout(NamedTuple):
             raise InputError(f"{name}: {reason}") from None
 
 
-def locate(path: Path) -> Layout:
+def locate(path: Path, moment: Moment | None = None) -> Layout:
     """From the case's folder or a file in it, a time's folder or a field in it, or a polyMesh folder."""
     folder = Path(os.path.abspath(path if path.is_dir() else path.parent))
     named_mesh = folder if stored(folder / "points") else None
@@ -70,7 +72,16 @@ def locate(path: Path) -> Layout:
         raise _no_mesh(folder)
     if time:
         return Layout(folder, meshes, time / region, False)
+    if moment and len(results) > 1 and not _is_steady(folder / "system" / region):
+        chosen = results[moment.pick(float(found.parent.name if region else found.name) for found in results)]
+        return Layout(folder, meshes, chosen, True)
     return Layout(folder, meshes, results[0] if results else None, len(results) > 1)
+
+
+def _is_steady(system: Path) -> bool:
+    """Whether the folders' names count iterations, and are no times."""
+    schemes = read_bytes(system / "fvSchemes") if (system / "fvSchemes").is_file() else b""
+    return bool(re.search(rb"ddtSchemes\s*\{\s*default\s+(steadyState|localEuler)", schemes))
 
 
 def _is_instance(folder: Path) -> bool:

@@ -28,7 +28,7 @@ class Member(NamedTuple):
 
     file: str
     name: str  # of its block
-    is_series: bool  # whether it is the last of several times
+    is_series: bool  # whether it is one of several times
 
 
 class Polyhedra(NamedTuple):
@@ -65,7 +65,7 @@ class DataSet:
     cell_data: Arrays = field(default_factory=dict)
     field_data: Arrays = field(default_factory=dict)
     name: str = ""  # of its block
-    series: set[str] = field(default_factory=set)  # the arrays that have earlier times too
+    series: set[str] = field(default_factory=set)  # the arrays that have other times too
 
     @classmethod
     def structured(cls, shape: Sequence[int], points: NDArray[Any]) -> "DataSet":

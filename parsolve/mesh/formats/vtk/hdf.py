@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from parsolve.core.errors import InputError
 from parsolve.mesh.formats.hdf import read_dataset, source_files, text_attribute
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.text import integers, truncated
 from parsolve.mesh.formats.vtk.dataset import Arrays, DataSet, Polyhedra, rings, unsupported
 from parsolve.mesh.polygons import Rings
@@ -19,19 +20,19 @@ _COMPOSITE = ("MultiBlockDataSet", "PartitionedDataSetCollection")
 _POLY_LISTS = ("Vertices", "Lines", "Polygons", "Strips")
 
 
-def read_hdf(data: bytes, path: Path) -> list[DataSet]:
+def read_hdf(data: bytes, path: Path, moment: Moment) -> list[DataSet]:
     """The file is opened by its name if it can be, since it may point to others beside it."""
     with h5py.File(path if h5py.is_hdf5(path) else io.BytesIO(data), "r") as file:
         if "VTKHDF" not in file:
             raise InputError("not a VTKHDF file: it has no group VTKHDF")
         root = file["VTKHDF"]
         if text_attribute(root, "Type") not in _COMPOSITE:
-            return _data_sets(root)
+            return _data_sets(root, moment)
         names = dict(_block_names(root["Assembly"])) if "Assembly" in root else {}
         found = []
         for key in root:
             if key != "Assembly" and len(root[key]):
-                for data_set in _data_sets(root[key]):
+                for data_set in _data_sets(root[key], moment):
                     data_set.name = names.get(key, key)
                     found.append(data_set)
         return found
@@ -64,19 +65,21 @@ def _block_names(assembly: Any) -> Iterator[tuple[str, str]]:
 
 
 class _Step:
-    """The last time of a data set. Each array holds the parts of all times in a row, and is read in turn."""
+    """One time of a data set. Each array holds the parts of all times in a row, and is read in turn."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, moment: Moment) -> None:
         self.group = group
         self.steps = group.get("Steps", {})
         self.count = int(np.ravel(self.steps.attrs.get("NSteps", 1))[0]) if self.steps else 1
+        times = read_dataset(self.steps["Values"]).ravel() if "Values" in self.steps else ()
+        self.index = moment.pick(times) if len(times) == self.count else self.count - 1
         self.at: dict[str, int] = {}
 
     def first(self, name: str, column: int = 0, default: int = 0) -> int:
-        """The last time's entry in a table of Steps."""
+        """This time's entry in a table of Steps."""
         if not self.steps or name not in self.steps:
             return default
-        return int(np.ravel(read_dataset(self.steps[name])[self.count - 1])[column])
+        return int(np.ravel(read_dataset(self.steps[name])[self.index])[column])
 
     def take(self, name: str, count: int, first: int) -> NDArray[Any]:
         """The next `count` rows of an array whose rows for this time start at `first`."""
@@ -119,14 +122,14 @@ class _Step:
         """Of a structured grid, where an array has an axis for each of the grid's, and perhaps one for the time."""
         array = self.group[name]
         is_series = self.count > 1 and len(array) == self.count
-        values = read_dataset(array, slice(self.count - 1, self.count) if is_series else None)
+        values = read_dataset(array, slice(self.index, self.index + 1) if is_series else None)
         if values.size % count or values.size // count not in (1, values.shape[-1]):
             raise truncated(f"the array {name} does not fit the grid")
         return values.reshape(count, -1) if values.size > count else values.ravel()
 
 
-def _data_sets(group: Any) -> list[DataSet]:
-    step = _Step(group)
+def _data_sets(group: Any, moment: Moment) -> list[DataSet]:
+    step = _Step(group, moment)
     kind = text_attribute(group, "Type") or ("ImageData" if "WholeExtent" in group.attrs else "UnstructuredGrid")
     if kind in ("ImageData", "RectilinearGrid", "StructuredGrid"):
         found = [_structured(step, kind)]

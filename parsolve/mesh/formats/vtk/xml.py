@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
+from parsolve.mesh.formats.moment import Moment
 from parsolve.mesh.formats.text import integers, text_array, truncated
 from parsolve.mesh.formats.vtk.dataset import Arrays, DataSet, Member, Polyhedra, extent_shape, rings, unsupported
 from parsolve.mesh.formats.vtk.xml_arrays import XmlFile, numeric_items
@@ -27,15 +28,16 @@ def is_index(head: bytes) -> bool:
     return bool(found and found[1].decode() in _INDEXES)
 
 
-def members(file: XmlFile) -> list[Member]:
-    """The files that an index lists. Of a series, those of the last time."""
+def members(file: XmlFile, moment: Moment | None) -> list[Member]:
+    """The files that an index lists. Of a series, those of one time, or of all if no `moment` is given."""
     body = _body(file)
     if file.type != "Collection":
         return list(_members(body, ""))
     steps = [(float(item.get("timestep") or 0), item) for item in body.iter("DataSet")]
     times = sorted({time for time, _ in steps})
-    latest = [item for time, item in steps if time == times[-1]]
-    return [Member(item.attrib["file"], item.get("name", ""), len(times) > 1) for item in latest]
+    wanted = {times[moment.pick(times)]} if moment and times else set(times)
+    chosen = [item for time, item in steps if time in wanted]
+    return [Member(item.attrib["file"], item.get("name", ""), len(times) > 1) for item in chosen]
 
 
 def _members(parent: Element, name: str) -> Iterator[Member]:
