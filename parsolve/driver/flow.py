@@ -17,6 +17,7 @@ from parsolve.flow.convergence import Convergence, goal_of, have_settled
 from parsolve.flow.measures import Measures
 from parsolve.flow.model import NOT_FINITE, DivergenceError, create_model
 from parsolve.flow.potential import PotentialFlow
+from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.sets import FacetSets
 
 MAX_SPEED = 1e50  # above it the fluxes of momentum and energy may not be finite
@@ -28,6 +29,8 @@ class Surface(NamedTuple):
     solids: FacetSets  # the facets of each
     columns: dict[str, Floats]  # a value for each owned node
     axis: int  # to plot them against
+    mesh: Mesh  # the fluid's, whose facets those are
+    is_duct: bool  # so that a pressure and a stress say more than their coefficients
 
 
 def _surface(measures: Measures, fields: dict[str, Floats], excess: Floats, shear: Floats | None) -> Surface:
@@ -40,7 +43,8 @@ def _surface(measures: Measures, fields: dict[str, Floats], excess: Floats, shea
         columns["shear"] = np.linalg.norm(shear, axis=1)
         columns |= {f"shear_{axis}": values for axis, values in zip("xyz", shear.T, strict=False)}
     axis = 0 if np.array_equal(measures.heading, boundaries.stream) else int(abs(measures.heading).argmax())
-    return Surface(boundaries.solids(), columns, axis)
+    is_duct = shear is not None and all(entry.type != "farfield" for entry in boundaries.entries.values())
+    return Surface(boundaries.solids(), columns, axis, boundaries.mesh, is_duct)
 
 
 class FlowRun:

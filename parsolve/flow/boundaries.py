@@ -166,13 +166,30 @@ class FlowBoundaries:
     def heading(self) -> Floats:
         """The direction of the drag: the free stream's, unless only inlets drive the flow, and across or against it.
 
-        Collective.
+        Without inlets, the boundaries' pressures take their place. Collective.
         """
-        if self.section.model == "potential" or any(entry.type == "farfield" for entry in self.entries.values()):
+        has_farfield = any(entry.type == "farfield" for entry in self.entries.values())
+        if self.section.model == "potential" or has_farfield:
             return self.stream
         mean, speed = self.mean_velocity(self.of_type("inlet"))
+        if not speed and self.section.model == "incompressible":
+            mean, speed = self._push()
+        if self.mesh.axisymmetric:
+            mean[1] = 0  # over the full turn
         size = np.linalg.norm(mean)
         return mean / size if size > speed / 2 and mean @ self.stream < ALIGNED * size else self.stream
+
+    def _push(self) -> tuple[Floats, float]:
+        """The force of the open entries' pressures on the fluid, and the sum of its parts' sizes. Collective."""
+        sums, own = np.zeros(self.mesh.dimension + 1), self.mesh.own_facets()
+        with agreed(self.mesh.comm):
+            for number, pressure in self.pressures(0.0).items():
+                facets = self.facets[number]
+                for samples in facet_samples(self.mesh, facets[own[facets]]):
+                    pushes = (self.datum - pressure(samples.x)) * samples.areas
+                    sums += [*pushes.sum(axis=(1, 2)), abs(pushes).sum()]
+        sums = self.mesh.comm.allreduce(sums)
+        return sums[:-1], float(sums[-1])
 
     def crossing(self) -> Floats:
         """By facet: 1 where the free stream leaves through a far field, -1 where it enters, and otherwise 0."""

@@ -75,12 +75,23 @@ def write_surface(path: Path, patches: Mapping[str, SurfacePatch]) -> None:
 
 
 def draw_surface(
-    path: Path, patches: Mapping[str, SurfacePatch], history: Sequence[float], *, axis: int, title: str
+    path: Path,
+    patches: Mapping[str, SurfacePatch],
+    history: Sequence[float],
+    *,
+    axis: int,
+    title: str,
+    is_duct: bool = False,
 ) -> None:
-    """Against that coordinate: cp, and any skin friction and flux. Then the residual's history."""
+    """Against that coordinate: cp, and any skin friction and flux. Then the residual's history.
+
+    A duct has its pressure and wall shear stress in place of their coefficients.
+    """
     from matplotlib.figure import Figure
 
-    labels = {"cp": "pressure coefficient", "cf": "skin friction along the stream", "flux": "diffusivity du/dn"}
+    labels = {"cp": "pressure coefficient", "cf": "skin friction along the stream"}
+    labels = {"pressure": "pressure", "shear": "wall shear stress"} if is_duct else labels
+    labels["flux"] = "diffusivity du/dn"
     shown = [key for key in labels if any(key in patch.columns for patch in patches.values())]
     count = len(shown) + (len(history) > 1)
     figure = Figure(figsize=(8, 0.5 + 2.5 * count), dpi=100, layout="constrained")
@@ -89,7 +100,11 @@ def draw_surface(
         for number, (name, patch) in enumerate(patches.items()):
             _curve(axes, patch, axis, key, color=f"C{number}", label=plain_text(name).replace("$", r"\$").lstrip("_"))
         axes.set(xlabel="xyz"[axis], ylabel=labels[key])
-    panels[0].invert_yaxis()  # suction is drawn upwards, by custom
+    if is_duct:
+        panels[0].ticklabel_format(axis="y", useOffset=False)
+        panels[1].axhline(0, color="0.5", linewidth=0.8)  # so that an even stress looks even
+    else:
+        panels[0].invert_yaxis()  # suction is drawn upwards, by custom
     panels[0].set_title(title, parse_math=False)
     if len(patches) <= MOST_NAMED:
         panels[0].legend(markerscale=4)

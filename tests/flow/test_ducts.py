@@ -11,6 +11,7 @@ import parsolve
 from parsolve.core.errors import InputError
 
 WALL, SLIP, OUTLET, OPEN = ({"type": kind} for kind in ("wall", "slip", "outlet", "pressure"))
+METERED = {"type": "inlet", "flow_rate": 1}
 NO_FILES = [f'output.{key}=""' for key in ("file", "plot", "surface", "surface_plot")]
 RADIUS, LENGTH, MU, RHO, AIR, DROP = 1e-3, 0.02, 1.002e-3, 998.2, 101325, 8  # of the built-in pipe
 RATE = np.pi * RADIUS**4 * DROP / (8 * MU * LENGTH)
@@ -131,6 +132,22 @@ def test_a_pulsing_pressure_drives_womersleys_flow_and_restarts(tmp_path):
     assert resumed["rates"] == pytest.approx(coarse["rates"], rel=1e-6)
 
 
+def test_eddies_cross_a_pressure_boundary():
+    """Behind an orifice at a Reynolds number of 10,000. With no traction on what comes back in, this diverges."""
+    options = {"cells": (16, 12), "viscosity": 1e-4, "regions": ["x < 1 or x > 1.2 or y > 0.5"]}
+    result = parsolve.solve(channel(METERED, OPEN, **options) | {"time": {"end": 3, "step": 0.2}})
+    speeds = result.fields["velocity"][:, 0]
+    assert result.report["converged"]
+    assert speeds[result.points[:, 0] == 2].min() < -0.1
+    assert abs(speeds).max() < 4.5  # the jet has 2, over its contraction of 0.6
+
+
+def test_the_drag_follows_a_pressure_drop_along_y():
+    case = channel(WALL, WALL, sides=OPEN, cells=(6, 6))
+    case["flow"]["boundary"]["top"] = OPEN | {"pressure": 0.5}
+    assert flow_of(case)["coefficients"]["left"]["drag"] == pytest.approx(1, rel=0.02)
+
+
 def test_a_flow_rate_is_met_and_a_lost_rim_is_told():
     options = {"cells": (20, 10), "upper": (4, 1), "probes": [[3, 0.5]]}
     metered = flow_of(channel({"type": "inlet", "flow_rate": 1}, **options))
@@ -174,7 +191,13 @@ def over_a_slab(folder, **flow):
 
 
 def test_a_solid_is_at_rest_and_an_inner_wall_leaks_with_a_warning(tmp_path):
-    flow = flow_of(over_a_slab(tmp_path, regions=["y > 0.25"]))
+    case = over_a_slab(tmp_path, regions=["y > 0.25"])
+    case["output"]["surface"] = str(tmp_path / "walls.csv")
+    flow = flow_of(case)
+    with open(tmp_path / "walls.csv", encoding="utf-8") as file:
+        floor = [row for row in csv.DictReader(file) if row["boundary"] == "floor"]
+    assert {row["y"] for row in floor} == {"0.25"}
+    assert float(floor[6]["shear_x"]) == pytest.approx(0.1 * 6 / 0.75**2, rel=0.03)
     assert flow["probes"][0]["velocity"] == [0, 0]
     assert flow["probes"][1]["velocity"] == pytest.approx([2, 0], abs=0.03)
     assert flow["forces"]["floor"][0] == pytest.approx(0.1 * 6 / 0.75**2, rel=0.03)
@@ -250,7 +273,6 @@ def test_three_ranks_give_the_same(tmp_path):
         assert also_told == told
 
 
-METERED = {"type": "inlet", "flow_rate": 1}
 BAD = {
     "let in a net 0.001.*make the flow rates add up to 0": channel(METERED, METERED | {"flow_rate": -0.999}),
     "no way out": channel(METERED, WALL),
