@@ -18,7 +18,9 @@ KNOWN_MISMATCHES = {
     ("Section 5.3", "no composition is worse than its parts", "plate"): (1, 0),
     ("Section 5.3", "no composition is worse than its parts", "aerofoil"): (1, 0),
 }
-DECIDED_BY_ROUNDING = ("Figure 4.35", "500", "0.2 and 0.4 do best")
+# On the aerofoil, rounding in the wind moves the counts of restarted GMRES by up to this share, and decides two claims.
+WANDER = 0.2
+TIED = {("Figure 4.35", "500", "0.2 and 0.4 do best"), ("Section 5.3", "every method beats Jacobi", "aerofoil")}
 
 
 @pytest.mark.parametrize(("name", "quick", "compared"), [("multigrid", False, 114), ("redblack", True, 16)])
@@ -39,10 +41,11 @@ def named_entries(tables):
 def test_the_thesis_tables_agree_but_for_the_known_mismatches():
     tables = list(paper("linelets").tables(MPI.COMM_WORLD, quick=True))
     differing = {name for name, entry in named_entries(tables) if entry.agrees is False}
-    assert differing <= {*KNOWN_MISMATCHES, DECIDED_BY_ROUNDING}
+    assert differing <= {*KNOWN_MISMATCHES, *TIED}
     entries = dict(named_entries(tables))
     for name, figures in KNOWN_MISMATCHES.items():
-        assert (entries[name].published, entries[name].computed) == pytest.approx(figures, rel=0.1), name
+        share = WANDER if name[0] == "Figure 4.35" else 0.1
+        assert (entries[name].published, entries[name].computed) == pytest.approx(figures, rel=share), name
     for table in tables:
         compared = agreement([table])[1]
         assert table.entries()

@@ -314,6 +314,7 @@ def compositions(quick: bool) -> Iterator[Table]:
             row.append(Claim(holds))
     note = (
         "The last claim differs: on these meshes the anisotropy linelets alone gain little or nothing over Jacobi, so "
-        "adding them to the sweep, or giving them its nodes, only dilutes it."
+        "adding them to the sweep, or giving them its nodes, only dilutes it. "
+        "On the aerofoil, rounding decides whether they beat Jacobi."
     )
     yield Table("Section 5.3: conclusions on the compositions", ["claim", "plate", "aerofoil"], claims, note)
