@@ -25,7 +25,6 @@ import parsolve
 from parsolve.core.progress import Progress
 from parsolve.driver import checkpoints
 from parsolve.driver import run as driver
-from parsolve.flow.euler.ramp import Ramp
 from parsolve.output.checkpoint import read_header, read_rows
 
 SMALL = ("hill", "--set", "mesh.box.cells=[6, 6]", "--set", "time.step=0.5", "--set", "output.plot=")
@@ -113,15 +112,16 @@ def released_flow(name, **keys):
 
 
 @pytest.mark.parametrize("name", ["incompressible", "incompressible-time", "euler", "euler-time"])
-def test_format_1_of_a_flow_still_opens(name, monkeypatch):
+def test_format_1_of_a_flow_still_opens(name):
     """Nor are these. A steady flow was stopped after two steps, and one in time at t = 0.25."""
-    with monkeypatch.context() as released:
-        released.setattr(Ramp, "quick_start", Ramp)  # their Euler flow began with short steps
-        whole = parsolve.solve(released_flow(name))
+    whole, path = parsolve.solve(released_flow(name)), Path(__file__).parent / "format1" / f"{name}.checkpoint"
+    with zipfile.ZipFile(path) as archive:
+        history = json.loads(archive.read("checkpoint.json"))["parts"]["flow"]["history"]
     case = released_flow(name, initial={"velocity": [0.3, 0.2]})  # so that only the file can give the answer
-    resumed = parsolve.solve(case, restart=Path(__file__).parent / "format1" / f"{name}.checkpoint")
+    resumed = parsolve.solve(case, restart=path)
     assert resumed.report["converged"] and resumed.report["warnings"] == []
-    assert resumed.report["flow"]["history"][:3] == pytest.approx(whole.report["flow"]["history"][:3], rel=1e-2)
+    # The last of those residuals is computed again, from the state in the file.
+    assert resumed.report["flow"]["history"][:3] == pytest.approx(history, rel=1e-2)
     for field, values in whole.fields.items():
         assert resumed.fields[field] == pytest.approx(values, abs=1e-7), field
 
