@@ -1,7 +1,5 @@
 """FlowMG on bare matrices with blocks, fields or constraints, against direct solves."""
 
-import runpy
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -10,7 +8,8 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.io import mmread
 from scipy.sparse.linalg import spsolve
-from support import ROOT, convection_diffusion, data_file, on_ranks, petsc_matrix, preconditioner
+from solving import SIZE, families, family, gmres, solved, spread
+from support import convection_diffusion, data_file, on_ranks, petsc_matrix
 
 import parsolve
 from parsolve.flow.incompressible.inner import InnerSolver
@@ -18,7 +17,6 @@ from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems.structure import layout_of
 from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
-SIZE = 3000
 # The most iterations on up to three ranks, and words of the description.
 EXPECTED = {
     "dg1_advection_bs1": (8, "no coarse level"),
@@ -30,42 +28,6 @@ EXPECTED = {
     "oseen_equal_order": (40, "sparse LU"),
     "oseen_taylor_hood": (40, "saddle point"),
 }
-
-
-@cache
-def families():
-    return runpy.run_path(ROOT / "scripts" / "benchmarks" / "families.py")
-
-
-@cache
-def family(name, variant=1):
-    return families()["FAMILIES"][name](SIZE, variant)
-
-
-def spread(values, A):
-    vector = A.createVecLeft()
-    vector.array[:] = values[slice(*A.getOwnershipRange())]
-    return vector
-
-
-@contextmanager
-def gmres(A):
-    with preconditioner(A, "FlowMG") as pc:
-        ksp = PETSc.KSP().create(A.comm)
-        ksp.setPC(pc)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.setTolerances(rtol=1e-9, max_it=100)
-        yield ksp
-        ksp.destroy()
-
-
-def solved(ksp, b):
-    """The whole solution, and FlowMG's description."""
-    A = ksp.getOperators()[0]
-    ksp.solve(spread(b, A), x := A.createVecRight())
-    assert ksp.getConvergedReason() > 0
-    view = "\n".join(ksp.pc.getPythonContext().operator.describe())
-    return np.concatenate(A.comm.tompi4py().allgather(x.array_r)), view
 
 
 def assert_linear_and_transposed(pc, tolerance=1e-10):

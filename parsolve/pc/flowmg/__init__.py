@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import BreakdownError
 from parsolve.pc.base import Preconditioner
+from parsolve.pc.flowmg.nullspace import NullProjection, has_null_space
 from parsolve.pc.flowmg.scalar import Scalar
 from parsolve.pc.flowmg.systems.structure import CONSTRAINED, Layout, has_constraints, layout_of
 from parsolve.pc.flowmg.systems.tuning import TRIAL_GOAL
@@ -20,11 +21,13 @@ class FlowMGOperator(Operator):
 
     form: Operator | None = None
     _layout: Layout | None = None
+    _projection: NullProjection | None = None
     _failure: str | None = None  # why the form is not the first choice
 
     def factor(self, A: PETSc.Mat) -> None:
         if self._failure:
             self.destroy()
+        self._projection = NullProjection(A) if has_null_space(A) else None
         self._layout = self._layout or layout_of(A)
         if self._layout.direct:
             self._factor_last_stage(A, np.inf)
@@ -77,8 +80,12 @@ class FlowMGOperator(Operator):
         self.form = robust
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
+        """The result holds nothing of an attached null space."""
         assert self.form
-        self.form.solve(r, z, transpose)
+        project = self._projection
+        self.form.solve(project(r) if project and transpose else r, z, transpose)
+        if project and not transpose:
+            z[:] = project(z)
 
     def describe(self) -> list[str]:
         assert self.form and self._layout

@@ -48,6 +48,9 @@ class Bands(CoarseSpace):
         P = np.zeros((domain.spare + 1, 2), np.uint32)
         P[domain.own, 0] = (FIRST + found.lower) << WEIGHT_BITS | whole - rise
         P[domain.own, 1] = (FIRST + found.upper) << WEIGHT_BITS | rise
+        assert level.aggregation
+        # Rows that belong to no aggregate stay out. A penalty would magnify even the rounding of a correction there.
+        P[level.aggregation.P[:, 0] & whole == 0] &= ~np.uint32(whole)
         self.adopt(P)
 
         rows = self.galerkin()

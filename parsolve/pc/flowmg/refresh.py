@@ -38,7 +38,7 @@ class Schedule:
     def due(self, rows: Rows, diagonal: Floats) -> Renewal:
         """What to renew for these values. The caller must then do so."""
         change = self._change(rows, diagonal)
-        self._moved += change
+        self._moved += change if change < tuning.LEAP else np.inf
         self._account()
         self.latest = Renewal.NOTHING
         for renewal, (price, reach) in zip(list(Renewal)[1:], self.limits, strict=True):

@@ -16,6 +16,7 @@ from parsolve.pc.flowmg.bands import Bands, streamline_labels
 from parsolve.pc.flowmg.domain import Domain
 from parsolve.pc.flowmg.exact import Summary
 from parsolve.pc.flowmg.level import Level, hierarchy, summaries
+from parsolve.pc.flowmg.nullspace import has_null_space
 from parsolve.pc.flowmg.refresh import Renewal, Schedule
 from parsolve.pc.flowmg.scaling import row_weights
 from parsolve.pc.flowmg.smoothing import Smoothing
@@ -47,7 +48,7 @@ class Scalar(Operator):
             self._renew(rows, due)
             return
         self.destroy()
-        level = self._build(comm, rows, diagonal, singular=bool(A.getNullSpace().handle))
+        level = self._build(comm, rows, diagonal, singular=has_null_space(A))
         self._schedule = Schedule(comm, rows, diagonal, coarse=bool(level.spaces), closed=bool(level.bands))
 
     def _build(self, comm: MPI.Comm, rows: Rows, diagonal: Floats, *, singular: bool) -> Level:

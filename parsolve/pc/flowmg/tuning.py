@@ -92,7 +92,7 @@ LEAST_COARSENING = 1.5  # a level that is not this much smaller costs more than 
 REPLICATED_UNKNOWNS = 2000  # unknowns up to which every rank takes the whole of a coarse level, to spare the messages
 MOST_EXACT = 20_000  # unknowns of a coarse level that is solved directly because its smoother diverges
 MANY_RANKS = 4  # from which a cycle takes one more sweep, since an error crosses one rank's border in each
-STILL = 0.1  # the share of nodes with any inflow, below which the cycle is symmetric, for conjugate gradients
+STILL = 0.1  # the share of nodes with a flow, below which the cycle is symmetric, as conjugate gradients need
 
 # Bands for closed streamlines (bands.py)
 
@@ -101,13 +101,14 @@ PLANAR = 2.5  # the dimension of the graph up to which one function can tell the
 SLOW_MODE_STEPS, EVENING_SWEEPS = 3, 6  # for v; with 2 and 2 the count is a fifth higher
 SLOW_RESIDUAL = 5  # that one cycle leaves of A v = 1, from which a solve takes 30 iterations and bands pay
 SLOW_FROM = 100_000  # unknowns; below, the residual that stands for as many iterations falls as their fourth root
-BAND_WIDTH = 3.0  # the root of the unknowns over the number of bands, which are then about two cells wide
-BAND_LENGTH = 1000  # nodes in a patch that cuts them; shorter pieces save two iterations, and cost more to factor
+BAND_WIDTH = 3.5  # the root of the unknowns over the number of bands, which are then about two cells wide
+BAND_LENGTH = 1500  # nodes in a patch that cuts them; shorter pieces save two iterations, and cost more to factor
 BANDS_SHIFT = 1e-9  # of the diagonal, for hats that are dependent; below any diffusion across the bands
 
 # New values on an old pattern (refresh.py)
 
 SAMPLED_ENTRIES = 2000  # with the whole diagonal, they give the change of the values to about a tenth
+LEAP = 0.12  # a change of this size in one step is no slow change: a mild wind may have turned right round
 JUMP = 4  # a diagonal that changes by this factor marks a row that has become another, such as a value row
 # By what was built, for renewing the finest level, the levels below and everything: the price in applications, and the
 # relative change of the values beyond which it is done at once.

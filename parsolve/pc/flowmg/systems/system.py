@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from parsolve.core.arrays import Floats, Graph, Ints, as_ints
 from parsolve.core.errors import BreakdownError
 from parsolve.core.petsc import Rows, local_rows, stored_rows
+from parsolve.pc.flowmg.nullspace import has_null_space
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems._patterns import gather_blocks
 from parsolve.pc.flowmg.systems.cells import Cells
@@ -30,16 +31,6 @@ def in_blocks(rows: Rows, width: int) -> Rows:
     columns = as_ints(node * width + rows.ghosts % width)[rows.ghost_graph.indices]
     *far, far_values = gather_blocks(Graph(rows.ghost_graph.indptr, columns), rows.ghost_values, width, len(ghosts))
     return Rows(Graph(indptr, indices), values, Graph(*far), far_values, ghosts)
-
-
-def _null_vectors(space: PETSc.NullSpace, A: PETSc.Mat) -> Floats:
-    """[vector, own row], orthonormal. It lets go of the space."""
-    vectors, size = space.getVecs(), A.getLocalSize()[0]
-    arrays = [vector.array_r for vector in vectors] + [np.full(size, A.getSize()[0] ** -0.5)] * space.hasConstant()
-    result = np.array(arrays).reshape(len(arrays), size)
-    for item in (*vectors, space):
-        item.destroy()
-    return result
 
 
 class SystemOperator(Operator):
@@ -75,8 +66,7 @@ class SystemOperator(Operator):
         if self.equations is not None:
             own, other = (blocks.take(self.equations, axis=2) for blocks in (rows.values, rows.ghost_values))
             rows = replace(rows, values=own, ghost_values=other)
-        self.null_vectors = _null_vectors(space, A) if (space := A.getNullSpace()) else None
-        self.recipe.singular = self.null_vectors is not None
+        self.recipe.singular = has_null_space(A)
         self.recipe.factor(rows)
         if self.recipe.level:
             self.recipe.level.patch.release()
@@ -112,15 +102,10 @@ class SystemOperator(Operator):
         return Fields(self.comm, (sample if self.equations is None else sample.in_order(self.equations)).units())
 
     def solve(self, r: Floats, z: Floats, transpose: bool = False) -> None:
-        """The result holds nothing of an attached null space."""
-        if transpose and self.null_vectors is not None:
-            r = r - self.comm.allreduce(self.null_vectors @ r) @ self.null_vectors
         if self.renumbering:
             self.renumbering.apply(self._solve_by_nodes, r, z, transpose)
         else:
             self._solve_by_nodes(r, z, transpose)
-        if not transpose and self.null_vectors is not None:
-            z -= self.comm.allreduce(self.null_vectors @ z) @ self.null_vectors
 
     def _solve_by_nodes(self, r: Floats, z: Floats, transpose: bool) -> None:
         assert self.recipe
