@@ -20,21 +20,23 @@ class Renumbering:
     """The rank's new rows are those with the old global numbers `wanted`. Every method is collective."""
 
     def __init__(self, comm: MPI.Comm, rows: Rows, wanted: Longs) -> None:
-        starts, first = ownership(comm, rows.graph.size), int(ownership(comm, len(wanted))[comm.rank])
-        post, new = Post(comm, owner_of(starts, wanted)), np.empty(rows.graph.size, np.int64)
-        new[post.send(wanted) - starts[comm.rank]] = post.send(first + np.arange(len(wanted)))
-        ghosts = _of_ghosts(comm, rows, new)
-        self.remote = RemoteRows(comm, starts, rows, wanted)
-        columns = replace(rows, values=new[rows.graph.indices], ghost_values=ghosts[rows.ghost_graph.indices])
-        places = np.arange(self.remote.indptr[-1], dtype=np.int32)
-        self.pattern = sorted_rows(self.remote.indptr, self.remote.values(columns), places, first)
-        self.halo = Halo(comm, starts, wanted)
+        self.comm, self.wanted, self.starts = comm, wanted, ownership(comm, rows.graph.size)
+        self.first = int(ownership(comm, len(wanted))[comm.rank])
+        post, self.new = Post(comm, owner_of(self.starts, wanted)), np.empty(rows.graph.size, np.int64)
+        self.new[post.send(wanted) - self.starts[comm.rank]] = post.send(self.first + np.arange(len(wanted)))
+        self.new_ghosts = _of_ghosts(comm, rows, self.new)
+        self.halo = Halo(comm, self.starts, wanted)
         self.given, self.found = np.zeros((2, len(wanted)))
 
     def rows(self, old: Rows) -> Rows:
-        """The new rows of a matrix that has the first one's pattern."""
-        values, pattern = self.remote.values(old), self.pattern
-        return replace(pattern, values=values[pattern.values], ghost_values=values[pattern.ghost_values])
+        """The new rows of a matrix that has the first one's pattern.
+
+        The entries' routes are found again each time, since they would take more memory than the matrix.
+        """
+        remote = RemoteRows(self.comm, self.starts, old, self.wanted)
+        own, other = self.new[old.graph.indices], self.new_ghosts[old.ghost_graph.indices]
+        columns = remote.values(replace(old, values=own, ghost_values=other))
+        return sorted_rows(remote.indptr, columns, remote.values(old), self.first)
 
     def apply(self, solve: Solve, r: Floats, z: Floats, transpose: bool) -> None:
         """Use a solver of the new rows on vectors in the old numbering."""
