@@ -63,6 +63,9 @@ def _summary(report: Mapping[str, Any]) -> Rows:
         crossed = [(name, rate) for name, rate in flow["rates"].items() if abs(rate) > CLOSED * largest]
         for name, rate in crossed[:MAX_LISTED] if crossed and len(flow["rates"]) > len(flow["forces"]) else ():
             yield f"flow {'out' if rate > 0 else 'in'} at {plain_text(name)}", f"{abs(rate):.6g}"
+        if "driving_force" in flow:
+            drop = f"the pressure falls by {flow['pressure_drop']:.6g} in a period"
+            yield "driving force", f"{format_point(flow['driving_force'])}; {drop}"
         for name, norms in flow.get("error", {}).items():
             yield f"error of {name}", ", ".join(f"{norm} {value:.3e}" for norm, value in norms.items())
         for number, probe in enumerate(flow["probes"][:MAX_LISTED], start=1):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Protocol
+from typing import Any, Protocol
 
 from parsolve.core.arrays import Floats
 from parsolve.core.progress import Progress
@@ -73,8 +73,11 @@ class FlowModel(Protocol):
     def forces(self) -> dict[str, Floats]:
         """The force of the fluid on each wall and slip entry, less that of the free stream's pressure."""
 
-    def rates(self) -> dict[str, dict[str, float]]:
-        """By the report's key, and by entry: the volume that leaves in unit time, and for a gas the mass too."""
+    def rates(self) -> dict[str, Any]:
+        """By the report's key, and by entry: the volume that leaves in unit time, and for a gas the mass too.
+
+        A periodic flow of a given rate adds what drives it.
+        """
 
     def warnings(self) -> list[str]:
         """About what the present state shows of the case."""

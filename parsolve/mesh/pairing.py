@@ -77,16 +77,19 @@ def _translation(mesh: Mesh, first: Longs, second: Longs) -> Floats:
     if len(sources) != len(images):
         raise InputError(f"they have {len(sources):,} and {len(images):,} points; {REMESH}")
     shift = images.mean(axis=0) - sources.mean(axis=0)
-    if (lone := Matcher(sources)(images - shift) < 0).any():
+    partners = Matcher(sources)(images - shift)
+    if (lone := partners < 0).any():
         shift = np.median(np.sort(images, axis=0) - np.sort(sources, axis=0), axis=0)  # which a few strays leave alone
         lone = again if (again := Matcher(sources)(images - shift) < 0).any() else lone
         place = images[lone.argmax()]
         raise InputError(f"the point {format_point(place)} has no partner at {format_point(place - shift)}; {REMESH}")
+    steps = images - sources[partners]
+    shift = np.where(abs(steps.mean(axis=0)) > np.ptp(steps, axis=0), steps.mean(axis=0), 0.0)  # without the rounding
     if not shift.any():
         raise InputError("they lie in the same place; to join them, set mesh.merge = true")
     if len(first) != len(second) or (_twins(mesh, first, second, shift) < 0).any():
         raise InputError(f"their points match, but their facets differ or face the same way; {REMESH}")
-    return np.where(abs(shift) > np.finfo(float).eps * len(images) * abs(images).max(axis=0), shift, 0.0)
+    return shift
 
 
 def _twins(mesh: Mesh, first: Longs, second: Longs, shift: Floats) -> Longs:

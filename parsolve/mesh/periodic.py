@@ -15,7 +15,7 @@ from parsolve.core.errors import InputError
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import agreed, ownership
 from parsolve.mesh.mesh import Block, Mesh
-from parsolve.mesh.seams import Seams, lowest_linked
+from parsolve.mesh.seams import TOO_FEW_CELLS, Seams, lowest_linked
 
 SLANT = np.array([1, 0.5772156649, 0.3183098862])  # a direction to which no period is normal
 
@@ -71,10 +71,7 @@ def joined(mesh: Mesh, origin: str = "") -> Mesh:
     with agreed(comm):
         for kind, corners in mesh.blocks:
             if (cells := seams.add(corners, points)) is None:
-                raise InputError(
-                    f"{origin}the mesh has too few cells between its periodic boundaries; "
-                    "use 3 or more along each period, or raise mesh.refine"
-                )
+                raise InputError(origin + TOO_FEW_CELLS)
             blocks.append(Block(kind, cells))
     facets = mesh.facets.copy()
     facets["interior"] |= mesh.sides.union()

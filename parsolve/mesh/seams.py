@@ -9,6 +9,10 @@ import numpy as np
 from parsolve.core.arrays import Floats, Ints, Longs
 from parsolve.mesh import _topology
 
+TOO_FEW_CELLS = (
+    "the mesh has too few cells between its periodic boundaries; use 3 or more along each period, or raise mesh.refine"
+)
+
 
 class Period(NamedTuple):
     """Two sets of facets, of which the second is the first moved by `shift`."""

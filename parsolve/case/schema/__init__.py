@@ -66,8 +66,8 @@ class Case(Section, frozen=True, kw_only=True):
 
     def against_periods(self) -> str | None:
         """Why the case cannot be solved with periodic boundaries, if it cannot."""
-        if self.flow and self.flow.model != "incompressible":
-            return f"flow.model = '{self.flow.model}' cannot take mesh.periodic, which model = 'incompressible' can"
+        if self.flow and self.flow.model == "potential":
+            return "flow.model = 'potential' cannot take mesh.periodic, which 'incompressible' and 'euler' can"
         for name, section in self.scalars.items():
             if section.method not in ("supg", "galerkin"):
                 return f"{key_of(name)}.method = '{section.method}' cannot take mesh.periodic, which 'supg' can"

@@ -10,6 +10,7 @@ from parsolve.case.schema.base import Section, Value, Vector
 _KEYS = {
     "viscosity": ("incompressible",),
     "force": ("incompressible",),
+    "flow_rate": ("incompressible",),
     "scheme": ("incompressible",),
     "regions": ("incompressible",),
     "mach": ("euler",),
@@ -77,6 +78,7 @@ class Flow(Section, frozen=True, kw_only=True):
     viscosity: Value | None = None
     regions: Annotated[list[str | int], Meta(min_length=1)] | None = None  # the fluid; elsewhere is solid
     force: Vector | None = None
+    flow_rate: Value | None = None  # through the first pair of periodic boundaries
     scheme: Literal["monolithic", "split"] | None = None
     mach: Value | None = None
     initial: FlowState | None = None

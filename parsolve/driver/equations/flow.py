@@ -12,7 +12,9 @@ from parsolve.driver.equation import Equation, TimeStep
 from parsolve.driver.flow import FlowRun
 from parsolve.driver.problem import Problem
 
-_FLOW_DATA = re.compile(r"flow\.(force\[\d\]|boundary\..*\.(velocity\[\d\]|pressure|flow_rate|total_\w+))$", re.DOTALL)
+_FLOW_DATA = re.compile(
+    r"flow\.(force\[\d\]|flow_rate|boundary\..*\.(velocity\[\d\]|pressure|flow_rate|total_\w+))$", re.DOTALL
+)
 _FLOW_CONSTANTS = re.compile(
     r"flow\.(viscosity|density|regions\[\d+\]|mach|angle|reference\.\w+|boundary\..*\.where)$", re.DOTALL
 )

@@ -37,8 +37,8 @@ cdef extern from "parsolve/flow/euler/product.h" nogil:
         double* slopes,
     )
     void add_linear_fluxes(
-        int d, long edges, const int* ends, const double* points, const float* linear, const double* v, const double* slopes,
-        double* balance,
+        int d, long edges, const int* ends, const int* spans, const double* points, const float* linear, const double* v,
+        const double* slopes, double* balance,
     )
 
 
@@ -107,7 +107,7 @@ cdef class Edges:
     """`speed` is the scale of the velocities. `order` is 1 for reconstructed states, and 0 for the nodes' own.
     With `mixing`, the scheme is first order across very thin cells."""
 
-    cdef const int[:, ::1] ends
+    cdef const int[:, ::1] ends, spans  # as nodes, and as rows of `points`
     cdef const int[::1] indptr, indices
     cdef const double[:, ::1] areas, points, stencil
     cdef float[:, ::1] linear  # by edge: a block for each side, both sides' by_along and by_jump, and by roughness
@@ -115,7 +115,8 @@ cdef class Edges:
     cdef bint mixing
     cdef public double speed, order
 
-    def __init__(self, ends, areas, points, graph, stencil, bint mixing):
+    def __init__(self, ends, areas, points, spans, graph, stencil, bint mixing):
+        self.spans = spans
         self.ends, self.areas, self.points, self.stencil = ends, areas, points, stencil
         self.indptr, self.indices = graph
         self.d, self.speed, self.order, self.mixing = points.shape[1], 1, 1, mixing
@@ -141,7 +142,7 @@ cdef class Edges:
             i, j = self.ends[e, 0], self.ends[e, 1]
             _set_face(d, faces, k, &self.areas[e, 0])
             for a in range(d):
-                step[a] = self.points[j, a] - self.points[i, a]
+                step[a] = self.points[self.spans[e, 1], a] - self.points[self.spans[e, 0], a]
                 length += step[a] * step[a]
             faces.squared_aspect[k] = self.mixing * faces.size[k] * (faces.size[k] if d == 2 else 1) / length
             faces.roughness[k] = slopes[i * size + d * n] + slopes[j * size + d * n]
@@ -192,8 +193,8 @@ cdef class Edges:
         """The derivative of `add_fluxes` in the direction v, at the state of the last `linearise`."""
         with nogil:
             add_linear_fluxes(
-                self.d, self.ends.shape[0], &self.ends[0, 0], &self.points[0, 0], &self.linear[0, 0], &v[0, 0], &slopes[0, 0],
-                &balance[0, 0],
+                self.d, self.ends.shape[0], &self.ends[0, 0], &self.spans[0, 0], &self.points[0, 0], &self.linear[0, 0], &v[0, 0],
+                &slopes[0, 0], &balance[0, 0],
             )
 
     def assemble(

@@ -69,14 +69,14 @@ class GasConditions:
         self.open = dual.patches((boundaries.holder >= 0) & ~solid, boundaries.holder)
         self.target = np.concatenate([self.walls.target, self.open.target])
         self.source = np.concatenate([self.walls.source, self.open.source])
-        self.types = np.array([entry.type for entry in boundaries.entries.values()])[self.open.label]
+        self.types = np.array([entry.type for entry in boundaries.entries.values()], str)[self.open.label]
         # Each wall node resists the flow along its own normal. A sharp edge has no normal, and resists little.
         flatness = np.where(self.walls.target == self.walls.source, self.walls.flatness.clip(0), 0)
         self.resistance = directions(self.walls.areas) * flatness[:, None] ** 2
         facets = (flatness > _CORNER) & (flatness < _FLAT)
         self.has_curved_wall = bool(boundaries.mesh.comm.allreduce(int(facets.sum())))
         entries = boundaries.entries.values()
-        by_totals = np.array([(entry.total_pressure, entry.total_temperature) != (None, None) for entry in entries])
+        by_totals = np.array([(entry.total_pressure, entry.total_temperature) != (None, None) for entry in entries], bool)
         self.fed, self.has_totals = np.flatnonzero(by_totals[self.open.label]), by_totals.any()  # from a reservoir
         self.time = 0.0
         self.has_formulas = self.has_totals or any(entry.velocity or entry.pressure is not None for entry in entries)

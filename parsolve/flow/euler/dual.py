@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parsolve.core.arrays import Floats, Graph, Ints, Longs, Mask, as_ints, offsets
+from parsolve.core.errors import InputError
+from parsolve.core.parallel import agreed
 from parsolve.flow.euler import _dual
 from parsolve.mesh.cells import CellKind
 from parsolve.mesh.mesh import Mesh
+from parsolve.mesh.seams import TOO_FEW_CELLS, Seams
 
 
 class Patches(NamedTuple):
@@ -21,17 +24,26 @@ class Patches(NamedTuple):
 
 
 class Dual:
-    """Complete around each owned node. An edge runs from its lower local node, which is owned, to its higher."""
+    """Complete around each owned node. An edge runs from its lower local node, which is owned, to its higher.
+
+    `spans` has the ends of each edge as rows of `points`, which differ from the nodes where it crosses a periodic seam.
+    Construction is collective.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, nodes, owned = mesh, mesh.graph(), mesh.owned
         areas, is_edge = np.zeros((len(nodes.indices), mesh.dimension)), np.zeros(len(nodes.indices), np.uint8)
         volumes = np.zeros(len(mesh.points))
         for kind, cells in mesh.blocks:
-            _dual.add_cells(mesh.points, cells, *_edge_table(kind), *nodes, areas, is_edge, volumes)
+            for points, chosen in mesh.charts(cells):
+                _dual.add_cells(points, cells[chosen], *_edge_table(kind), *nodes, areas, is_edge, volumes)
         entries = np.flatnonzero(is_edge)
         self.ends = np.column_stack([nodes.rows()[entries], nodes.indices[entries]])
         self.areas, self.volumes = areas[entries], volumes[:owned]
+        self.points, self.spans = mesh.points, self.ends
+        if mesh.seams:
+            with agreed(mesh.comm):
+                self.points, self.spans = mesh.seams.points, self._spans_across(mesh.seams)
 
         inner, diagonal = self.ends[self.ends[:, 1] < owned], np.arange(owned, dtype=np.int32)
         rows = np.concatenate([inner[:, 1], diagonal, self.ends[:, 0]])
@@ -43,6 +55,21 @@ class Dual:
         self.surfaces = np.bincount(self.ends.ravel(), sizes.repeat(2), len(mesh.points))[:owned]
         self._shares = np.concatenate([sizes[self.ends[:, 1] < owned], np.zeros(owned), sizes])[by_row]
 
+    def _spans_across(self, seams: Seams) -> Ints:
+        """Refuses a mesh in which two edges have the same nodes, as they do if a period has two cells."""
+        pairs = [seams.corners(cells)[:, _edge_table(kind)[0]].reshape(-1, 2) for kind, cells in self.mesh.blocks]
+        listed = np.concatenate(pairs)
+        listed = np.take_along_axis(listed, np.argsort(seams.node[listed], axis=1), axis=1)
+        listed = listed[seams.node[listed[:, 0]] < self.mesh.owned]
+        edge = np.searchsorted(self._key(*self.ends.T), self._key(*seams.node[listed].T))
+        spans = np.empty_like(self.ends)
+        spans[edge] = listed
+        steps = [np.diff(seams.points[rows], axis=1)[:, 0] for rows in (listed, spans[edge])]
+        shortest = min(np.linalg.norm(period.shift) for period in self.mesh.periods)
+        if (np.linalg.norm(steps[0] - steps[1], axis=1) > shortest / 2).any():
+            raise InputError(TOO_FEW_CELLS)
+        return spans
+
     def _key(self, rows: Ints, columns: Ints) -> Longs:
         return rows.astype(np.int64) * len(self.mesh.points) + columns
 
@@ -50,11 +77,20 @@ class Dual:
         """The places in `graph`. A ghost's row gives the place after the last."""
         return np.searchsorted(self._keys, self._key(rows, columns))
 
+    def _steps(self, rows: Ints) -> Floats:
+        """From the row's node to the column's, for each entry of `graph`."""
+        if not self.mesh.seams:
+            return self.points[self.graph.indices] - self.points[rows]
+        along = self.points[self.spans[:, 1]] - self.points[self.spans[:, 0]]
+        steps = np.zeros((len(rows) + 1, self.mesh.dimension))
+        steps[self.entries(*self.ends.T)], steps[self.entries(*self.ends.T[::-1])] = along, -along
+        return steps[:-1]
+
     def stencil(self) -> Floats:
         """For each entry of `graph`: the weights of that difference in the node's least-squares gradient, and then the
         share of the node's surface that its face has."""
-        points, rows, starts = self.mesh.points, self.graph.rows(), self.graph.indptr[:-1]
-        steps = (points[self.graph.indices] - points[rows]).T
+        rows, starts = self.graph.rows(), self.graph.indptr[:-1]
+        steps = self._steps(rows).T
         lengths = np.linalg.norm(steps, axis=0)
         weighted = steps / np.where(lengths > 0, lengths, 1)
         moments = np.array([[np.add.reduceat(a * b, starts) for b in steps] for a in weighted])
@@ -73,8 +109,8 @@ class Dual:
         mesh, d = self.mesh, self.mesh.dimension
         keys, areas = [np.empty((0, 3), np.int32)], [np.empty((0, d))]
         for block, face, chosen in mesh.facet_sets(mask):
-            nodes = block.cells[mesh.facets["cell"][chosen]][:, block.kind.faces[face]]
-            corners, size = _corner_areas(mesh.points[nodes]), nodes.shape[1]
+            cells, on_face = block.cells[mesh.facets["cell"][chosen]], block.kind.faces[face]
+            nodes, corners, size = cells[:, on_face], _corner_areas(mesh.corners(cells)[:, on_face]), len(on_face)
             weights = np.eye(size)
             if block.kind.affine:
                 weights = (1 + (d + 2) * weights) / (2 * d + 2)

@@ -46,7 +46,7 @@ class GasEquations:
         self.dual, self.conditions, mesh = dual, conditions, dual.mesh
         self.owned, self.width, self.nodes = mesh.owned, mesh.dimension + 2, mesh.comm.allreduce(mesh.owned)
         self.edges = _edges.Edges(
-            dual.ends, dual.areas, mesh.points, dual.graph, dual.stencil(), conditions.has_curved_wall
+            dual.ends, dual.areas, dual.points, dual.spans, dual.graph, dual.stencil(), conditions.has_curved_wall
         )
         self.nodal, self.slopes = NodeTable(mesh, self.width), NodeTable(mesh, mesh.dimension * self.width + 1)
         self.balance = np.zeros_like(self.nodal.values)

@@ -48,12 +48,13 @@ CLONED static void find_slopes(
 }
 
 INLINE void product_in(
-    const int d, long edges, const int *ends, const double *points, const float *linear, const double *v,
-    const double *slopes, double *balance
+    const int d, long edges, const int *ends, const int *spans, const double *points, const float *linear,
+    const double *v, const double *slopes, double *balance
 ) {
     const long n = d + 2, size = d * n + 1;
     for (long e = 0; e < edges; e++, linear += (2 * n + 5) * n) {
         const long i = ends[2 * e], j = ends[2 * e + 1];
+        const double *from = points + (long)spans[2 * e] * d, *to = points + (long)spans[2 * e + 1] * d;
         Row flux = {0}, jump = ROW(v + j * n);
         ADD(jump, -1, ROW(v + i * n));
         ADD(flux, slopes[i * size + d * n] + slopes[j * size + d * n], ROW(linear + (2 * n + 4) * n));
@@ -61,7 +62,7 @@ INLINE void product_in(
             const long node = side ? j : i;
             Row along = {0}, face = ROW(v + node * n), part = {0};
             UNROLLED for (int a = 0; a < d; a++)
-                ADD(along, points[j * d + a] - points[i * d + a], ROW(slopes + node * size + a * n));
+                ADD(along, to[a] - from[a], ROW(slopes + node * size + a * n));
             ADD_EACH(face, along, ROW(linear + (2 * n + side) * n));
             ADD_EACH(face, jump, ROW(linear + (2 * n + 2 + side) * n));
             UNROLLED for (int m = 0; m < n; m++) ADD(part, m < 4 ? face.first[m & 3] : face.last, ROW(linear + (side * n + m) * n));
@@ -74,9 +75,9 @@ INLINE void product_in(
 }
 
 CLONED static void add_linear_fluxes(
-    int d, long edges, const int *ends, const double *points, const float *linear, const double *v,
-    const double *slopes, double *balance
+    int d, long edges, const int *ends, const int *spans, const double *points, const float *linear,
+    const double *v, const double *slopes, double *balance
 ) {
-    if (d == 2) product_in(2, edges, ends, points, linear, v, slopes, balance);
-    else product_in(3, edges, ends, points, linear, v, slopes, balance);
+    if (d == 2) product_in(2, edges, ends, spans, points, linear, v, slopes, balance);
+    else product_in(3, edges, ends, spans, points, linear, v, slopes, balance);
 }

@@ -1,6 +1,7 @@
 """Incompressible Navier-Stokes flow. docs/methods/incompressible.md has the method."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -20,7 +21,8 @@ from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.convergence import CHECK_EVERY, Convergence
 from parsolve.flow.incompressible import advice
 from parsolve.flow.incompressible.constraints import Constraints
-from parsolve.flow.incompressible.equations import Equations, Forcing
+from parsolve.flow.incompressible.driven import DrivenEquations
+from parsolve.flow.incompressible.equations import Equations, Evaluation, Forcing
 from parsolve.flow.incompressible.estimate import FlowEstimator
 from parsolve.flow.incompressible.loads import Loads
 from parsolve.flow.incompressible.monolithic import Monolithic
@@ -70,8 +72,11 @@ class IncompressibleFlow:
         try:
             self.constraints = Constraints(boundaries, self.halo)
             self.state = self._initial_state()
-            self.parts.append(equations := Equations(self.constraints, self.viscosity, self.work))
+            kind = Equations if section.flow_rate is None else DrivenEquations
+            self.parts.append(equations := kind(self.constraints, self.viscosity, self.work))
             split = _is_split(section.scheme, progress)
+            if split and section.flow_rate is not None:
+                raise InputError(f"{scope.origin}the split scheme cannot take flow.flow_rate, which 'monolithic' can")
             scheme = Split(equations, self.work) if split else Monolithic(equations, self.work, progress)
         except InputError:
             self.destroy()
@@ -132,6 +137,7 @@ class IncompressibleFlow:
             self.steady = Iteration(
                 self.equations, self.scheme, self.state, Forcing(0.0, self._force(0.0)), self.strategy
             )
+            self.equations.drift.require_balance(self.steady.forcing.source, self.steady.found.volumes)
             self.numbers["scale"] = self.numbers["scale"] or self.steady.norm()
         return self.steady
 
@@ -252,9 +258,15 @@ class IncompressibleFlow:
     def _time(self) -> float:
         return 0.0 if self.steady else self.numbers["clock"]
 
-    def rates(self) -> dict[str, dict[str, float]]:
-        meter = self.constraints.meter
-        return {"rates": meter.rates(meter.outflows(self.state[:, : self.mesh.dimension]))}
+    def rates(self) -> dict[str, Any]:
+        meter, throughput = self.constraints.meter, self.constraints.throughput
+        velocity = self.state[:, : self.mesh.dimension]
+        found: dict[str, Any] = {"rates": meter.rates(meter.outflows(velocity)) | throughput.rates(velocity)}
+        if throughput.is_given:
+            force = self._balance().force * throughput.direction
+            found["driving_force"] = force.tolist()
+            found["pressure_drop"] = float(self.boundaries.density * force @ self.mesh.periods[0].shift)
+        return found
 
     def warnings(self) -> list[str]:
         constraints, velocity = self.constraints, self.state[:, : self.mesh.dimension]
@@ -263,21 +275,21 @@ class IncompressibleFlow:
             *advice.on_outlets(constraints, velocity, self.viscosity),
         ]
 
-    def _loads(self) -> Loads:
+    def _balance(self) -> Evaluation:
+        """The equations at the state, which after a time step is that of its end."""
         d = self.mesh.dimension
         state = np.ascontiguousarray(self.state[:, : d + 1])
         if self.steady and not self.constraints.enclosed:
-            return Loads(self.constraints, self.viscosity, state, self.steady.found.reactions)
+            return self.steady.found
         force, stepped = self._force(self._time()), self.state.shape[1] > d + 1
         source = (np.zeros((len(state), d)) if force is None else force) - (
             self.state[:, d + 1 : 2 * d + 1] if stepped else 0
         )
-        return Loads(
-            self.constraints,
-            self.viscosity,
-            state,
-            self.equations.evaluate(state, Forcing(0.0, source, self._time())).reactions,
-        )
+        return self.equations.evaluate(state, Forcing(0.0, source, self._time()))
+
+    def _loads(self) -> Loads:
+        state = np.ascontiguousarray(self.state[:, : self.mesh.dimension + 1])
+        return Loads(self.constraints, self.viscosity, state, self._balance().reactions)
 
     def forces(self) -> dict[str, Floats]:
         return self._loads().forces()

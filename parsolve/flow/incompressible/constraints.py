@@ -10,6 +10,7 @@ from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.flow.boundaries import NO_EXIT, OPEN, FlowBoundaries
 from parsolve.flow.incompressible.inlets import MeteredInlets
+from parsolve.flow.incompressible.throughput import Throughput
 from parsolve.flow.rates import Meter
 from parsolve.mesh.sets import by_label
 
@@ -51,6 +52,7 @@ class Constraints:
         self.slots[local] = np.arange(len(local))
         self.projectors = np.ascontiguousarray(halo.extend(whole)[local])  # on the free directions, by slot
         self.enclosed = self._enclosed_pieces()
+        self.throughput = Throughput(boundaries, self.project)
 
     def _entries(self) -> Ints:
         """The later entry holds a node. But an inlet by flow rate yields to any other, and the interface to none."""
@@ -108,6 +110,7 @@ class Constraints:
         velocity[self.axis, 1] = 0
         if self.inlets:
             self.inlets.impose(velocity, time)
+        self.throughput.impose(velocity, time)
         self._require_balance(velocity, time)
 
     def mean_inflow(self, time: float = 0.0) -> Floats:

@@ -19,6 +19,7 @@ from parsolve.fem.quadrature import open_rule
 from parsolve.fem.samples import FacetSamples, facet_samples
 from parsolve.flow.incompressible._assemble import Assembler
 from parsolve.flow.incompressible.constraints import Constraints
+from parsolve.flow.incompressible.drift import Drift
 from parsolve.flow.incompressible.openings import Openings
 from parsolve.flow.model import Work
 from parsolve.mesh.cells import CellKind
@@ -45,6 +46,9 @@ class Evaluation(NamedTuple):
     weights: Floats  # which turn each residual into a velocity
     volumes: Floats
     stiffness: Floats  # the volume over the time in which the flow or the viscosity crosses a cell
+    is_steady: bool
+    force: float = 0.0  # per unit mass, that drives a periodic flow of a given rate
+    push: Floats | None = None  # what a unit of that force takes from the residual
 
 
 def nodal_matrix(mesh: Mesh, width: int) -> PETSc.Mat:
@@ -60,8 +64,9 @@ class Equations:
     def __init__(self, constraints: Constraints, viscosity: float, work: Work) -> None:
         self.constraints, self.mesh, self.viscosity = constraints, constraints.mesh, viscosity
         mesh, boundaries = self.mesh, constraints.boundaries
-        self.openings = Openings(constraints)
+        self.openings, self.drift = Openings(constraints), Drift(constraints)
         self.work, self.matrix = work, nodal_matrix(boundaries.whole, mesh.dimension + 1)
+        self.response: Floats | None = None  # the last solution of the matrix for an evaluation's `push`
         self.weights = np.empty(0)  # by which `finish` last multiplied the rows
         hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights)})
         attach_lazily(self.matrix, lambda: hints)
@@ -115,9 +120,11 @@ class Equations:
             share = volumes * piece[: mesh.owned]
             net, volume = mesh.comm.allreduce(np.array([residual[:, d] @ piece[: mesh.owned], share.sum()]))
             residual[:, d] -= net / volume * share
+        if not forcing.rate:
+            self.drift.balance(residual, volumes)
         weights = 1 / np.column_stack([*[stiffness + forcing.rate * volumes] * d, areas])
         self.work.seconds["assemble"] += mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
-        return Evaluation(reactions, residual, weights, volumes, stiffness)
+        return Evaluation(reactions, residual, weights, volumes, stiffness, not forcing.rate)
 
     def finish(self, found: Evaluation, courant: float, *, weighted: bool) -> None:
         """Add a local pseudo-time step of that Courant number, apply the constraints, and weight the rows.
@@ -146,6 +153,8 @@ class Equations:
         and extended to the ghosts."""
         self.constraints.project(step[:, :-1])
         step[self.solid] = 0
+        if found.is_steady:
+            self.drift.remove(step, found.volumes)
         for piece in self.constraints.enclosed:
             share = found.volumes * piece[: len(step)]
             total, volume = self.mesh.comm.allreduce(np.array([share @ step[:, -1], share.sum()]))

@@ -52,6 +52,7 @@ class FlowEstimator:
         unforced = iteration.forcing.source is None and not self.equations.openings.pressure_drop(
             iteration.forcing.time
         )
+        unforced &= not iteration.found.force
         return ~driven & (unforced | (speeds <= BALANCED_SPEED * iteration.rounding()))
 
     def _correction(self, iteration: Iteration) -> Floats:

@@ -11,6 +11,7 @@ from parsolve.linear.direct import direct_options
 
 CYCLES = 80  # of FlowMG in one solve, without a restart
 USABLE = 0.5  # the linear residual below which a step is worth trying
+RESPONSE_TOLERANCE = 1e-2  # of the solve for a driving force, which a loose one could give the wrong sign
 DRIFT, SLOW_CYCLES = 0.2, 12  # FlowMG is set up again after this change of the velocity, or a solve of this many cycles
 MOST_FAILURES = 4  # solves that FlowMG may fail before a direct solve takes over
 DIRECT_LIMIT = {2: 3_000_000, 3: 300_000}  # unknowns that a direct solve can take, by dimension
@@ -67,6 +68,17 @@ class Monolithic:
 
     def correction(self, state: Floats, found: Evaluation, courant: float, tolerance: float) -> Floats | str:
         """What to subtract from the owned nodes' state, or why there is nothing."""
+        step = self._solve(state, found, courant, tolerance)
+        if found.push is None or isinstance(step, str):
+            return step
+        self.solver.krylov.ksp.pc.setReusePreconditioner(True)
+        response, outcome = self.solver.solve(found.push * found.weights, min(tolerance, RESPONSE_TOLERANCE))
+        if not outcome.residual < USABLE:
+            return f"the linear solve failed, as {outcome.failure}"
+        self.equations.response = response
+        return step
+
+    def _solve(self, state: Floats, found: Evaluation, courant: float, tolerance: float) -> Floats | str:
         self.equations.finish(found, courant, weighted=True)
         for kept in (True, False) if self._cycle_serves(state, found, courant) else (False,):
             self.solver.krylov.ksp.pc.setReusePreconditioner(kept)
