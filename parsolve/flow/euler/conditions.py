@@ -76,7 +76,9 @@ class GasConditions:
         facets = (flatness > _CORNER) & (flatness < _FLAT)
         self.has_curved_wall = bool(boundaries.mesh.comm.allreduce(int(facets.sum())))
         entries = boundaries.entries.values()
-        by_totals = np.array([(entry.total_pressure, entry.total_temperature) != (None, None) for entry in entries], bool)
+        by_totals = np.array(
+            [(entry.total_pressure, entry.total_temperature) != (None, None) for entry in entries], bool
+        )
         self.fed, self.has_totals = np.flatnonzero(by_totals[self.open.label]), by_totals.any()  # from a reservoir
         self.time = 0.0
         self.has_formulas = self.has_totals or any(entry.velocity or entry.pressure is not None for entry in entries)
