@@ -123,7 +123,7 @@ def _among_boundaries(mesh: Mesh, declared: Declaration) -> list[Pair]:
             with suppress(InputError):
                 pairs += [(first, second, _translation(mesh, first, second))] if len(first) == len(second) else []
     if not declared.shifts:
-        return pairs if 2 * len(pairs) == len(declared.boundaries) else []
+        return pairs if 2 * len(pairs) == len(names) else []
     wanted, near = _distinct([shift[: mesh.dimension] for shift in declared.shifts], _rounding(mesh)), _rounding(mesh)
     chosen = [[pair for pair in pairs if abs(pair[2] - shift).max() <= near] for shift in wanted]
     return [pair for some in chosen for pair in some] if all(chosen) else []

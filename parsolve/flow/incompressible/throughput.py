@@ -44,7 +44,7 @@ class Throughput:
 
     def rates(self, velocity: Floats) -> dict[str, float]:
         """What leaves through each periodic boundary, by its name."""
-        found = {}
+        found: dict[str, float] = {}
         for number, (first, second, _) in enumerate(self.mesh.periods):
             rate = self.rate(velocity, number)
             found |= {first: -rate, second: rate}
