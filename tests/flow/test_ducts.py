@@ -237,6 +237,13 @@ def radial_source():
     }
 
 
+def test_potential_flow_takes_an_axis_a_rate_and_a_density():
+    flow = flow_of(radial_source())
+    assert flow["probes"][0]["velocity"] == pytest.approx([0, 0.5], abs=1e-3)
+    assert flow["probes"][0]["pressure"] == pytest.approx(4 * (1 - 0.25) / 2, rel=2e-3)
+    assert flow["rates"] == pytest.approx({"bottom": -2 * np.pi, "top": 2 * np.pi, "left": 0, "right": 0})
+
+
 def gas_duct(total_pressure, total_temperature, pressure):
     inlet = {"type": "inlet", "total_pressure": total_pressure, "total_temperature": total_temperature}
     outlet = OUTLET | {"pressure": pressure}
@@ -266,7 +273,7 @@ def test_three_ranks_give_the_same(tmp_path):
     boundary = {"wall": WALL | {"where": "all"}, "in": cube, "out": OPEN | {"where": "x == 1"}}
     flow = {"model": "incompressible", "viscosity": 1, "regions": ["y > 0.25"], "boundary": boundary}
     cases = [{"mesh": {"file": unit_mesh_file(tmp_path, "mixed3d", 4, jiggle=0)}, "flow": flow}]
-    cases += [pipe("mesh.box.cells=[10, 8]"), two_inlets(), two_ducts(), gas_duct(3, 1, 2)]
+    cases += [pipe("mesh.box.cells=[10, 8]"), two_inlets(), two_ducts(), radial_source(), gas_duct(3, 1, 2)]
     cases += [over_a_slab(tmp_path), over_a_slab(tmp_path, regions=["y > 0.25"]), womersley((4, 8), 0.1, end=0.2)]
     for (one, told), (three, also_told) in zip(summaries(cases), on_ranks(3, summaries, cases), strict=True):
         assert three == pytest.approx(one, rel=1e-5, abs=1e-6 * max(map(abs, one)))

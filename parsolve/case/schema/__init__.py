@@ -57,8 +57,8 @@ class Case(Section, frozen=True, kw_only=True):
         for name, section in self.scalars.items():
             if section.velocity == "flow" and self.flow is None:
                 raise ValueError(f'{key_of(name)}.velocity = "flow" needs a [flow] section')
-        if self.mesh.axisymmetric and self.flow and self.flow.model != "incompressible":
-            raise ValueError(f"flow.model = '{self.flow.model}' cannot take mesh.axisymmetric; use 'incompressible'")
+        if self.mesh.axisymmetric and self.flow and self.flow.model == "euler":
+            raise ValueError("flow.model = 'euler' cannot take mesh.axisymmetric; use a 3D mesh, or 'incompressible'")
         for section in self.scalars.values() if self.mesh.axisymmetric else ():
             section.require_linear_elements("mesh.axisymmetric")
         if self.mesh.periodic and (obstacle := self.against_periods()):
