@@ -15,7 +15,14 @@ from parsolve.linear.options import overridden
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LINK = re.compile(r"\]\(([^)#\s]*)(?:#([^)\s]*))?\)")
-EXAMPLES = ["guide/bounded.md", "guide/choosing.md", "guide/library.md", "guide/time.md", "reference/cases.md"]
+EXAMPLES = [
+    "guide/bounded.md",
+    "guide/choosing.md",
+    "guide/ducts.md",
+    "guide/library.md",
+    "guide/time.md",
+    "reference/cases.md",
+]
 
 
 def prose(page):

@@ -89,7 +89,9 @@ def nozzle() -> None:
             found = cases.flow_of({"mesh": {"file": mapped(folder, 48, place)}, "flow": flow})
         mach = brentq(lambda mach, back=back: (1 + 0.2 * mach**2) ** -3.5 - back, 0, 5)
         theory = 1.5 * flux(mach) if regime == "subsonic" else flux(1)
-        rows.append((f"{back:g} bar", regime, f"{found['mass_rates']['out']:.2f}", f"{theory:.2f}", found["iterations"]))
+        rows.append(
+            (f"{back:g} bar", regime, f"{found['mass_rates']['out']:.2f}", f"{theory:.2f}", found["iterations"])
+        )
     print_table(("back pressure", "flow", "mass rate", "in one dimension", "steps"), rows)
 
 

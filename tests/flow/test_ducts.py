@@ -168,7 +168,9 @@ def two_inlets():
 
 
 def test_flow_rates_are_met_whatever_holds_the_rims():
-    rates = flow_of(two_inlets())["rates"]
+    report = parsolve.solve(two_inlets()).report
+    rates = report["flow"]["rates"]
+    assert report["time"]["history"]["rate_upper"] == pytest.approx([0, -0.2, -0.4, -0.6], abs=1e-12)
     assert [rates["left"], rates["upper"]] == pytest.approx([-0.3, -0.6], rel=1e-12)
     assert rates["right"] == pytest.approx(0.9, rel=1e-6)
 
@@ -260,6 +262,20 @@ def test_a_gas_expands_from_its_total_conditions(pressure, temperature):
     assert flow["probes"][0]["mach"] == pytest.approx(mach, rel=1e-5)
     assert flow["rates"]["right"] == pytest.approx(speed, rel=1e-5)
     assert flow["mass_rates"]["left"] == pytest.approx(-speed * pressure / temperature, rel=1e-5)
+
+
+def test_total_conditions_give_a_transonic_bump_its_peak(tmp_path):
+    """A circular arc of 10%. SU2 has a peak of 1.395 on 7,800 triangles; an inlet that fixes the mass flow has 1.46."""
+    points, blocks = unit_mesh("quad", 48, jiggle=0)
+    s, t = 2 * points[:, 0] - 1, points[:, 1] ** 1.5
+    x = 0.6 * s + 0.9 * s**3
+    floor = np.sqrt(np.maximum(1.3**2 - x**2, 1.2**2)) - 1.2
+    inlet = {"type": "inlet", "where": "x < -1.499", "total_pressure": "(1 + 0.2 * 0.675^2)^3.5 / (1.4 * 0.675^2)"}
+    boundary = {"wall": WALL | {"where": "all"}, "in": inlet, "out": OUTLET | {"where": "x > 1.499"}}
+    file = write_su2(tmp_path / "bump.su2", np.column_stack([x, floor + t * (1 - floor)]), blocks)
+    result = parsolve.solve({"mesh": {"file": file}, "flow": {"model": "euler", "mach": 0.675, "boundary": boundary}})
+    assert result.report["converged"]
+    assert result.fields["mach"].max() == pytest.approx(1.395, rel=0.02)
 
 
 def summaries(cases):

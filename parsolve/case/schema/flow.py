@@ -45,6 +45,11 @@ class FlowBoundary(Section, frozen=True, kw_only=True):
         if self.pressure is not None and (self.velocity is not None or self.flow_rate is not None):
             raise ValueError("give either a pressure, or a velocity or flow_rate; the flow decides the other")
 
+    @property
+    def is_of_duct(self) -> bool:
+        """Whether it gives a pressure or a flow rate."""
+        return self.type == "pressure" or any(getattr(self, key) is not None for key in _BOUNDARY_KEYS)
+
     def require_model(self, model: str, name: str) -> None:
         """Refuse what that model cannot honour. `name` is the entry's."""
         if self.type == "pressure" and model != "incompressible":

@@ -84,7 +84,10 @@ class FlowEquation(Equation):
         probes, row = self.problem.probes, dict[str, Any]()
         for name, field in self.run.fields().items() if self.problem.case.output.probes else ():
             row |= {f"{name}_{k}": item for k, item in enumerate(probes(field), start=1)}
-        return row | {f"force_{name}": force for name, force in self.run.model.forces().items()}
+        row |= {f"force_{name}": force for name, force in self.run.model.forces().items()}
+        if any(entry.is_of_duct for entry in self.section.boundary.values()):
+            row |= {f"rate_{name}": rate for name, rate in self.run.model.rates()["rates"].items()}
+        return row
 
     def publish(self, time: float) -> None:
         self.problem.nodal |= self.run.fields()
