@@ -85,6 +85,7 @@ class Problem:
         self.lines = [LineProbes(self.mesh, line, k, scope.origin) for k, line in enumerate(case.output.lines)]
         self.nodal: dict[str, Floats] = {}
         self.surface: Surface | None = None
+        self.fluid = self.mesh  # without the cells that a flow takes as solid
         self.wants_surface = bool(case.output.surface or case.output.surface_plot)
         self.wall_fluxes: dict[str, Floats | None] = {}  # of the scalars, if the surface is wanted
         self.fields: dict[str, Field] = {}  # of the scalars
@@ -106,6 +107,7 @@ class Problem:
     def keep_flow(self, flow: FlowRun | PotentialRun) -> None:
         """Take its fields, its report and its wind."""
         self.nodal |= flow.fields()
+        self.fluid = flow.measures.mesh
         self.sections["flow"], self.flow_wind = flow.report(self.probes), flow.wind()
         if self.wants_surface:
             self.surface = flow.surface()

@@ -119,7 +119,8 @@ def _results(problem: Problem, *, write: bool) -> tuple[Mesh, dict[str, Floats]]
         progress.phase(f"drawing {output.plot}")
         for label, path in pictures(output.plot, scalars).items():
             shown = [profile.only([label, *problem.nodal]) for profile in profiles]
-            draw_field(Path(path), problem.mesh, mesh, fields, title=title, label=label, profiles=shown)
+            painted = mesh if scalars else problem.fluid  # a solid has no pressure
+            draw_field(Path(path), problem.mesh, painted, fields, title=title, label=label, profiles=shown)
     if write and problem.surface:
         from parsolve.driver.surface import write_surfaces
 

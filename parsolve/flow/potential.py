@@ -168,8 +168,8 @@ class PotentialFlow:
         for samples in facet_samples(mesh, self.exits):
             shares.add_load(samples, 1.0, areas)
         for kind, cells in mesh.blocks:
-            for samples in cell_samples(mesh, Block(kind, cells[self.fixed[cells].any(axis=1)])):
-                _add_divergence(samples, wind.at(samples), left)
+            for near in cell_samples(mesh, Block(kind, cells[self.fixed[cells].any(axis=1)])):
+                _add_divergence(near, wind.at(near), left)
         left = left[: mesh.owned] - shares.by_node(outflows)
         return meter.rates(outflows + areas * (left / np.maximum(shares.by_node(areas), 1e-300))[shares.nodes])
 

@@ -27,7 +27,7 @@ def fluid_cells(mesh: Mesh, regions: list[str | int], scope: Scope) -> Mask:
                 raise InputError(f"{scope.origin}flow.regions: {unknown('region', label, mesh.regions)}{advice}")
             fluid[cells] = True
             counts.append(len(cells))
-    for label, count in zip(regions, mesh.comm.allreduce(np.array(counts)), strict=True):
+    for region, count in zip(regions, mesh.comm.allreduce(np.array(counts)), strict=True):
         if not count:
-            raise InputError(f"{scope.origin}flow.regions: no cell is in '{label}'")
+            raise InputError(f"{scope.origin}flow.regions: no cell is in '{region}'")
     return fluid

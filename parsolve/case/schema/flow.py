@@ -21,7 +21,7 @@ _KEYS = {
     "max_iterations": ("incompressible", "euler"),
 }
 # A boundary's keys, with the types that take each, by model.
-_BOUNDARY_KEYS = {
+_BOUNDARY_KEYS: dict[str, dict[str, tuple[str, ...]]] = {
     "pressure": {"incompressible": ("pressure", "inlet", "outlet"), "euler": ("outlet",)},
     "flow_rate": {"incompressible": ("inlet",), "potential": ("inlet",)},
     "total_pressure": {"euler": ("inlet",)},
