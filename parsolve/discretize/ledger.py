@@ -9,10 +9,11 @@ from parsolve.core.arrays import Floats, Longs
 from parsolve.core.parallel import agreed
 from parsolve.discretize.boundaries import holders
 from parsolve.discretize.conditions import Conditions, equation_of
-from parsolve.discretize.crossing import open_facets
+from parsolve.discretize.crossing import open_facets, outflow
 from parsolve.discretize.protocol import Discretisation, TransportProblem, degree_of
 from parsolve.fem.coefficients import sample
 from parsolve.fem.fields import Field
+from parsolve.fem.integrals import across_periods
 from parsolve.fem.quadrature import gauss_rule
 from parsolve.fem.samples import FacetSamples, facet_samples, own_samples
 from parsolve.mesh.sets import by_label
@@ -52,8 +53,11 @@ class Ledger:
             carried, inside = self._carried(field), self._inside(field, rate)
         source, reaction, storage = self.mesh.comm.allreduce(inside).tolist()
         source += float(self.conditions.point_rates.sum())
+        totals = self._totals(carried, fluxes)
+        for name, total in across_periods(self.mesh, partial(self._brought, field), self.rule).items():
+            totals[name] = totals.get(name, 0.0) + total
         return {
-            "totals": self._totals(carried, fluxes),
+            "totals": totals,
             "inside": {"source": source, "reaction": reaction, "storage": storage},
         }
 
@@ -64,6 +68,10 @@ class Ledger:
             outward = (self.equation.carried(samples) * samples.areas).sum(axis=0)
             carried[samples.facets] = -(outward * self._convected(field, samples)).sum(axis=1)
         return carried
+
+    def _brought(self, field: Field, samples: FacetSamples) -> Floats:
+        """The density of what the flow brings in."""
+        return -outflow(self.equation, samples) * field.at(samples)
 
     def _convected(self, field: Field, samples: FacetSamples) -> Floats:
         """u on the boundary. The fluxes of dg are stated for the prescribed value, which it meets only weakly."""

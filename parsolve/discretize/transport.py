@@ -21,6 +21,7 @@ from parsolve.discretize.supg import add_cells
 from parsolve.discretize.system import Mass, NodalSystem, add_facets
 from parsolve.fem.coefficients import Coefficient, nodal_scalars, sample_nodes
 from parsolve.fem.fields import NodalField
+from parsolve.fem.integrals import across_periods
 from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.fem.shares import BoundaryShares
 from parsolve.fem.sparsity import nodal_rows
@@ -158,7 +159,8 @@ class TransportSystem(Evolving):
 
     def fluxes(self, field: NodalField) -> dict[str, float]:
         shares, flux, _ = self._shared_fluxes(field.values)
-        return self.conditions.named_fluxes(shares.by_part(flux, len(self.conditions.names)))
+        periodic = across_periods(self.mesh, lambda s: self.equation.conducted(s, field.values), self.equation.rule)
+        return self.conditions.named_fluxes(shares.by_part(flux, len(self.conditions.names))) | periodic
 
     def wall_fluxes(self, field: NodalField) -> Floats:
         shares, flux, area = self._shared_fluxes(field.values)

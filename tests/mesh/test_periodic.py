@@ -143,6 +143,16 @@ def test_a_result_has_every_point_and_images_share_an_unknown(solved):
     assert report["transport"]["probes"] == pytest.approx([np.sin(2 * np.pi * 0.13)] * 2, abs=0.1)
 
 
+def test_what_leaves_through_one_side_enters_through_the_other():
+    """u is sin(2 pi x + 1) + 3, whose slope and value at the seam give the flux and the total."""
+    source = "(1 + 4*pi^2)*sin(2*pi*x + 1) + 3 + 4*pi*cos(2*pi*x + 1)"
+    report = parsolve.solve(scalar((64, 1), velocity=[2, 0], source=source)).report["transport"]
+    flux = -2 * np.pi * np.cos(1)
+    assert report["fluxes"]["left"] == -report["fluxes"]["right"] == pytest.approx(flux, rel=5e-3)
+    assert report["totals"]["left"] == -report["totals"]["right"] == pytest.approx(flux + 2 * np.sin(1) + 6, rel=5e-3)
+    assert report["balance"]["imbalance"] == pytest.approx(0, abs=1e-6)
+
+
 def test_a_force_and_a_rate_drive_the_same_channel(solved):
     pushed, metered = (solved[name][0]["flow"] for name in ("force", "rate"))
     trapezoid = 1 - 1 / 16**2  # what linear cells carry of the parabola

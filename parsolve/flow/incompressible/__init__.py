@@ -264,7 +264,7 @@ class IncompressibleFlow:
         found: dict[str, Any] = {"rates": meter.rates(meter.outflows(velocity)) | throughput.rates(velocity)}
         if throughput.is_given:
             force = self._balance().force * throughput.direction
-            found["driving_force"] = force.tolist()
+            found["driving_force"] = (force + 0.0).tolist()  # with no negative zeros
             found["pressure_drop"] = float(self.boundaries.density * force @ self.mesh.periods[0].shift)
         return found
 
