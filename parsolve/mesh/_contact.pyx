@@ -1,5 +1,6 @@
-"""What lies just outside each outer facet of a mesh. Of a sound mesh, nothing does.
+"""Searches among a mesh's facets: what lies just outside each, and how far the nearest is from a point.
 
+Nothing lies just outside a sound mesh.
 A ray leaves each facet along the axis nearest to its normal, and a tree of boxes finds the facets that it crosses.
 If it first leaves the mesh again, it started inside a cell. Quadrilaterals are taken as the curved faces that they are.
 """
@@ -324,3 +325,76 @@ def outside(
                 if verdict == BURIED or (verdict != FREE and verdicts[f] == FREE):
                     verdicts[f], partners[f] = verdict, partner
     return verdict_array, partner_array
+
+
+cdef inline void _in_frame(const double* frame, const double* point, double* local) noexcept nogil:
+    """A frame is an origin and three orthonormal axes."""
+    cdef double x = point[0] - frame[0], y = point[1] - frame[1], z = point[2] - frame[2]
+    cdef int a
+    for a in range(3):
+        local[a] = frame[3 + 3 * a] * x + frame[4 + 3 * a] * y + frame[5 + 3 * a] * z
+
+
+cdef double _to_box(const double* box, const double* point) noexcept nogil:
+    """The square of the distance, as in the next two. A box is a frame at its centre, and three half-widths."""
+    cdef double local[3]
+    cdef double square = 0, gap
+    cdef int a
+    _in_frame(box, point, local)
+    for a in range(3):
+        gap = max(fabs(local[a]) - box[12 + a], 0.0)
+        square += gap * gap
+    return square
+
+
+cdef double _to_edge(double x, double y, double end_x, double end_y) noexcept nogil:
+    """In a plane, to an edge that starts at the origin."""
+    cdef double along = x * end_x + y * end_y, length = end_x * end_x + end_y * end_y
+    cdef double share = 0 if along <= 0 else 1 if along >= length else along / length
+    x, y = x - share * end_x, y - share * end_y
+    return x * x + y * y
+
+
+cdef double _to_triangle(const double* triangle, const double* point) noexcept nogil:
+    """A triangle is a frame, and the numbers for which its corners are (0, 0), (base, 0) and (apex, height) there."""
+    cdef double local[3]
+    _in_frame(triangle, point, local)
+    cdef double x = local[0], y = local[1], base = triangle[12], apex = triangle[13], height = triangle[14]
+    cdef double first = base * y, second = (apex - base) * y - height * (x - base), third = height * x - apex * y
+    if min(first, second, third) > 0 or max(first, second, third) < 0:
+        return local[2] * local[2]
+    first, second = _to_edge(x, y, base, 0), _to_edge(x - base, y, apex - base, height)
+    return local[2] * local[2] + min(first, second, _to_edge(x, y, apex, height))
+
+
+def lower_to_nearest(
+    const double[:, ::1] boxes, const double[:, :, ::1] leaves, const double[:, ::1] points, double[::1] squares
+):
+    """Lower each of `squares` to the squared distance from its point to the nearest triangle of a tree.
+
+    Box k is divided into 2k + 1 and 2k + 2, and each of the last boxes holds a row of `leaves`.
+    Returns how many boxes were opened.
+    """
+    cdef Py_ssize_t waiting[64]
+    cdef double bounds[64]
+    cdef Py_ssize_t first_leaf = boxes.shape[0] - leaves.shape[0], opened = 0, p, box, k, top
+    cdef double one, other
+    with nogil:
+        for p in range(points.shape[0]):
+            waiting[0], bounds[0], top = 0, _to_box(&boxes[0, 0], &points[p, 0]), 1
+            while top:
+                top -= 1
+                box = waiting[top]
+                if bounds[top] >= squares[p]:
+                    continue
+                opened += 1
+                if box >= first_leaf:
+                    for k in range(leaves.shape[1]):
+                        squares[p] = min(squares[p], _to_triangle(&leaves[box - first_leaf, k, 0], &points[p, 0]))
+                    continue
+                one = _to_box(&boxes[2 * box + 1, 0], &points[p, 0])
+                other = _to_box(&boxes[2 * box + 2, 0], &points[p, 0])
+                waiting[top], bounds[top] = 2 * box + 1 + (other >= one), max(one, other)
+                waiting[top + 1], bounds[top + 1] = 2 * box + 1 + (other < one), min(one, other)
+                top += 2
+    return opened

@@ -1,0 +1,1 @@
+"""Turbulent flow by the model of Spalart and Allmaras. docs/methods/turbulence.md has the method."""
