@@ -2,13 +2,16 @@
 
 import contextlib
 import io
+import os
 import re
 import shlex
+import shutil
+import subprocess
 from urllib.parse import unquote
 
 import pytest
 from pages import BLOCK, is_printed
-from support import ROOT
+from support import ROOT, TIMEOUT
 
 from parsolve.cli import main
 from parsolve.linear.options import overridden
@@ -19,6 +22,7 @@ EXAMPLES = [
     "guide/bounded.md",
     "guide/choosing.md",
     "guide/ducts.md",
+    "guide/exchanger.md",
     "guide/library.md",
     "guide/time.md",
     "reference/cases.md",
@@ -51,9 +55,18 @@ def test_the_index_lists_every_page():
     assert set(PAGES[1:]) - listed == {index}
 
 
+def run_gmsh(words):
+    if not shutil.which("gmsh"):
+        pytest.skip("Gmsh is not installed")
+    subprocess.run(words, check=True, env=dict(os.environ), timeout=TIMEOUT)  # without what MPI has added to it
+
+
 def run_command(line):
     """In this process and on one rank, since starting MPI would take longer than the example."""
     words = shlex.split(line, comments=True)
+    if words[0] == "gmsh":
+        run_gmsh(words)
+        return
     words = words[words.index("parsolve") + 1 :]
     petsc = [place for place, word in enumerate(words) if re.match(r"-[a-z]", word)]
     options = {words[place][1:]: words[place + 1] for place in petsc}

@@ -29,7 +29,7 @@ from parsolve.mesh.mesh import Mesh
 PROJECTION_PREFIX = "projection_"
 # The potential's reaction, times the square of the diameter. It makes a closed vessel's matrix regular, and leaves
 # less than this share of the divergence.
-LEAK = 1e-3
+LEAK = 1e-8
 PROJECTION_TOLERANCE = 1e-8  # it decides how well a constant is kept; u is conserved whatever it is
 
 

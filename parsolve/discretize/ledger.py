@@ -19,6 +19,7 @@ from parsolve.fem.samples import FacetSamples, facet_samples, own_samples
 from parsolve.mesh.sets import by_label
 
 Amounts = dict[str, dict[str, float]]  # linear in the solution, so that those of two time steps can be continued
+_Batch = tuple[FacetSamples, Floats, Floats]  # points on facets, and there capacity times velocity, and u
 UNNAMED = "unnamed"  # what the totals call the outer facets that are in no entry and no boundary
 # Of the speed: a flow through a boundary that is slower than this only comes from cutting a curved wall into facets.
 GRAZING = 0.02
@@ -36,6 +37,14 @@ class Ledger:
         if problem.section.method not in ("supg", "galerkin"):  # an even count keeps off the centre of a cell
             self.rule = partial(gauss_rule, count=degree_of(problem.section) // 2 * 2 + 2)
         self.sets = self._named_facets()
+        self._sampled: tuple[Field, list[_Batch]] | None = None
+
+    def _batches(self, field: Field) -> list[_Batch]:
+        """Over the rank's own facets. They are kept, since the totals and the means are mostly of one field."""
+        if not self._sampled or self._sampled[0] is not field:
+            facets = facet_samples(self.mesh, self.own, self.rule)
+            self._sampled = field, [(samples, self.equation.carried(samples), field.at(samples)) for samples in facets]
+        return self._sampled[1]
 
     def _named_facets(self) -> dict[str, Longs]:
         """The scalar's entries, then the mesh's boundaries, and then the labels that only the flow gives."""
@@ -64,18 +73,18 @@ class Ledger:
     def _carried(self, field: Field) -> Floats:
         """What the flow brings in through each facet."""
         carried = np.zeros(len(self.own))
-        for samples in facet_samples(self.mesh, self.own & self.crossed, self.rule) if self.equation.wind else ():
-            outward = (self.equation.carried(samples) * samples.areas).sum(axis=0)
-            carried[samples.facets] = -(outward * self._convected(field, samples)).sum(axis=1)
+        for samples, wind, u in self._batches(field) if self.equation.wind else ():
+            outward = (wind * samples.areas).sum(axis=0) * self.crossed[samples.facets, None]
+            carried[samples.facets] = -(outward * self._convected(samples, u)).sum(axis=1)
         return carried
 
     def _brought(self, field: Field, samples: FacetSamples) -> Floats:
         """The density of what the flow brings in."""
         return -outflow(self.equation, samples) * field.at(samples)
 
-    def _convected(self, field: Field, samples: FacetSamples) -> Floats:
+    def _convected(self, samples: FacetSamples, u: Floats) -> Floats:
         """u on the boundary. The fluxes of dg are stated for the prescribed value, which it meets only weakly."""
-        u, holder = field.at(samples), self.conditions.holder[samples.facets]
+        u, holder = u.copy(), self.conditions.holder[samples.facets]
         for number in np.unique(holder).tolist() if self.problem.section.method == "dg" else ():
             if value := self.conditions.values.get(number):
                 u[holder == number] = value(samples.x[:, holder == number])
@@ -112,19 +121,19 @@ class Ledger:
         """By boundary: weighted by the flow through it, or by area where there is none."""
         columns = np.zeros((len(self.own), 9))
         with agreed(self.mesh.comm):
-            for samples in facet_samples(self.mesh, self.own, self.rule):
-                columns[samples.facets] = self._moments(field, samples)
+            for samples, carried, u in self._batches(field):
+                columns[samples.facets] = self._moments(samples, carried, u)
         sums = np.array([columns[facets].sum(axis=0) for facets in self.sets.values()]).reshape(-1, 9)
         found = zip(self.sets, self.mesh.comm.allreduce(sums).tolist(), strict=True)
         return {name: _mean(*row) for name, row in found if row[3]}
 
-    def _moments(self, field: Field, samples: FacetSamples) -> Floats:
+    def _moments(self, samples: FacetSamples, carried: Floats, u: Floats) -> Floats:
         """By facet: the integrals of four weights, those of u times each, and that of the speed."""
-        carried, inner = self.equation.carried(samples), self.mesh.facets["interior"][samples.facets, None]
+        inner = self.mesh.facets["interior"][samples.facets, None]
         net = (carried * samples.areas).sum(axis=0) * (self.crossed[samples.facets, None] | inner)
         weights = np.array([np.where(inner, abs(net), net), abs(net), samples.measure, samples.plain_measure])
         speed = np.linalg.norm(carried, axis=0) * samples.measure
-        return np.concatenate([weights, weights * field.at(samples), speed[None]]).sum(axis=2).T
+        return np.concatenate([weights, weights * u, speed[None]]).sum(axis=2).T
 
 
 def _mean(*moments: float) -> float:

@@ -21,6 +21,7 @@ from parsolve.fem.samples import FacetSamples, RuleOf, Samples, local_samples
 from parsolve.mesh.mesh import Mesh
 
 ZERO, ONE = Expression(np.float64(0), "0"), Expression(np.float64(1), "1")
+INSET = 1e-7  # of the way from a facet to its cell's centre, so that a formula which jumps there takes that cell's side
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,11 @@ class Equation:
 
     def conducted(self, samples: FacetSamples, u: Floats) -> Floats:
         """diffusivity du/dn, from the gradient of the nodal values in each facet's cell."""
-        slope = samples.gradient(u[samples.cells])
-        tensor = self.tensor(samples, self.carried(samples)) if self.is_anisotropic else None
-        flux = sample(self.diffusivity, samples) * slope if tensor is None else (tensor * slope).sum(axis=1)
+        slope, inside = samples.gradient(u[samples.cells]), replace(samples)
+        centres = samples.points[samples.cells].mean(axis=1).T[:, :, None]
+        inside.x = samples.x + INSET * (centres - samples.x)
+        tensor = self.tensor(inside, self.carried(inside)) if self.is_anisotropic else None
+        flux = sample(self.diffusivity, inside) * slope if tensor is None else (tensor * slope).sum(axis=1)
         return (flux * samples.normals).sum(axis=0)
 
     @property
@@ -108,8 +111,7 @@ def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
         terms = _terms(equation, samples)
         if equation.absorbs:
             reacting.append(np.unique(mesh.piece[samples.cells[terms["reaction"].any(axis=1), 0]]))
-        if mesh.axisymmetric:
-            terms = _turned(terms, samples)
+        terms = {name: samples.turned(values) for name, values in terms.items()}
         centre = _centre(samples, equation) if equation.wind and equation.stabilised and equation.critical else None
         bad = assembler.add_transport(samples, stabilised=equation.stabilised, centre=centre, **terms)
         if bad >= 0:
@@ -123,7 +125,8 @@ def add_cells(assembler: Assembler, mesh: Mesh, equation: Equation) -> Ints:
 def _terms(equation: Equation, samples: Samples) -> dict[str, Any]:
     """The coefficients by their names in the kernel.
 
-    The streamline term leaves out the slope of the dispersion, as it must the second derivatives of u.
+    The streamline term must leave out the second derivatives of u. So it leaves out k / y du/dy about an axis, which
+    they cancel beside a wall, and the slope of the dispersion.
     """
     wind, given = equation.carried(samples), equation.diffusivity
     terms = {"wind": wind, "reaction": equation.absorption(samples), "source": sample(equation.source, samples)}
@@ -140,16 +143,6 @@ def _terms(equation: Equation, samples: Samples) -> dict[str, Any]:
     if equation.conservative and equation.wind:
         terms["divergence"] = equation.spreading(samples)
     return terms
-
-
-def _turned(terms: dict[str, Any], samples: Samples) -> dict[str, Any]:
-    """The terms times the circumference, whose own slope adds to that of the diffusivity."""
-    turned = {name: samples.turned(values) for name, values in terms.items()}
-    if "tensor" in terms:
-        turned["diffusivity_slope"] += 2 * np.pi * terms["tensor"][1]
-    else:
-        turned["diffusivity_slope"][1] += 2 * np.pi * terms["diffusivity"]
-    return turned
 
 
 def _centre(samples: Samples, equation: Equation) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from msgspec import structs
 
 from parsolve.case.schema import Case
+from parsolve.case.uses import NODAL_METHODS
 from parsolve.core.errors import InputError, unknown
 from parsolve.core.files import check_folder
 from parsolve.discretize.inputs import input_files
@@ -30,8 +31,10 @@ def name_files(case: Case, report: str | None = None) -> Case:
     checkpoint = output.checkpoint if _resumable(case) else ""
     checkpoint = _default_checkpoint(case) if checkpoint is None else checkpoint
     solid = case.flow and (case.flow.regions or any(e.type in ("wall", "slip") for e in case.flow.boundary.values()))
-    if (surface := output.surface or output.surface_plot) and not solid:
-        raise InputError(f"{origin}{surface} would show a flow's wall and slip boundaries, and the case has none")
+    entries = any(section.boundary and section.method in NODAL_METHODS for section in case.scalars.values())
+    if (surface := output.surface or output.surface_plot) and not (solid or entries):
+        shown = "a flow's wall and slip boundaries, or the boundary entries of a scalar with method = 'supg'"
+        raise InputError(f"{origin}{surface} would show {shown}, and the case has none")
     check_outputs([], picture=output.surface_plot)
     others = series, output.history, checkpoint, report, output.surface, output.surface_plot
     further = list(pictures(output.plot, case.scalars).values())[1:]

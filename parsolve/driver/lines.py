@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from parsolve.case.schema.run import Line
-from parsolve.core.arrays import Floats
+from parsolve.core.arrays import Floats, Mask
 from parsolve.core.errors import InputError
 from parsolve.core.text import plain_text
 from parsolve.fem.fields import Field
 from parsolve.fem.probes import Probes, checked_points
 from parsolve.mesh.mesh import Mesh
 from parsolve.output.profiles import Profile
+
+IN_SOLID = 1e-9  # of a cell: a point that is no farther into a solid is on its surface
 
 
 class LineProbes:
@@ -27,9 +29,12 @@ class LineProbes:
         if self.probes.missed.all():
             raise InputError(f"{key}: none of its points is in the mesh")
 
-    def profile(self, scalars: Mapping[str, Field], nodal: Mapping[str, Floats]) -> Profile:
+    def profile(self, scalars: Mapping[str, Field], nodal: Mapping[str, Floats], solid: Mask) -> Profile:
+        """Of the scalars and the flow's fields. There is no pressure among the local nodes that are `solid`."""
         fields = {name: field.probe(self.probes) for name, field in scalars.items()}
         fields |= {name: self.probes(values) for name, values in nodal.items()}
         for values in fields.values():
             values[self.probes.missed] = np.nan
+        if "pressure" in fields:
+            fields["pressure"][self.probes(solid * 1.0) > IN_SOLID] = np.nan
         return Profile(self.name, self.points, fields)

@@ -110,7 +110,7 @@ def _results(problem: Problem, *, write: bool) -> tuple[Mesh, dict[str, Floats]]
         progress.phase(f"writing {output.file}")
         write_result(Path(output.file), mesh, fields)
     scalars = {name: problem.fields[name] for name in case.scalars if name in problem.fields}
-    profiles = [line.profile(scalars, problem.nodal) for line in problem.lines]
+    profiles = [line.profile(scalars, problem.nodal, problem.fluid.piece < 0) for line in problem.lines]
     for line, profile in zip(output.lines, profiles, strict=True):
         if write and line.file:
             progress.phase(f"writing {line.file}")
@@ -121,7 +121,7 @@ def _results(problem: Problem, *, write: bool) -> tuple[Mesh, dict[str, Floats]]
             shown = [profile.only([label, *problem.nodal]) for profile in profiles]
             painted = mesh if scalars else problem.fluid  # a solid has no pressure
             draw_field(Path(path), problem.mesh, painted, fields, title=title, label=label, profiles=shown)
-    if write and problem.surface:
+    if write and problem.wants_surface and (problem.surface or scalars):
         from parsolve.driver.surface import write_surfaces
 
         write_surfaces(problem, title)

@@ -91,4 +91,5 @@ def transfer(donor: Donor | None, name: str, mesh: Mesh, used: Mask, key: str, *
 
 
 def cell_centres(mesh: Mesh) -> Floats:
+    mesh = mesh.opened()[0]
     return np.concatenate([sum(mesh.points[nodes] for nodes in cells.T) / kind.size for kind, cells in mesh.blocks])

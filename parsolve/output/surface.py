@@ -78,20 +78,20 @@ def draw_surface(
     path: Path,
     patches: Mapping[str, SurfacePatch],
     history: Sequence[float],
+    labels: Mapping[str, str],
     *,
-    axis: int,
+    axis: int | None,
     title: str,
-    is_duct: bool = False,
 ) -> None:
-    """Against that coordinate: cp, and any skin friction and flux. Then the residual's history.
+    """A panel for each column that has one of the `labels`, and then the residual's history.
 
-    A duct has its pressure and wall shear stress in place of their coefficients.
+    They are drawn against that coordinate. With none, it is the distance along a curve, or in 3D the longest axis.
     """
     from matplotlib.figure import Figure
 
-    labels = {"cp": "pressure coefficient", "cf": "skin friction along the stream"}
-    labels = {"pressure": "pressure", "shear": "wall shear stress"} if is_duct else labels
-    labels["flux"] = "diffusivity du/dn"
+    points = np.concatenate([patch.points for patch in patches.values()])
+    if axis is None and points.shape[1] == 3:
+        axis = int(np.ptp(points, axis=0).argmax())
     shown = [key for key in labels if any(key in patch.columns for patch in patches.values())]
     count = len(shown) + (len(history) > 1)
     figure = Figure(figsize=(8, 0.5 + 2.5 * count), dpi=100, layout="constrained")
@@ -99,12 +99,12 @@ def draw_surface(
     for axes, key in zip(panels, shown, strict=False):
         for number, (name, patch) in enumerate(patches.items()):
             _curve(axes, patch, axis, key, color=f"C{number}", label=plain_text(name).replace("$", r"\$").lstrip("_"))
-        axes.set(xlabel="xyz"[axis], ylabel=labels[key])
-    if is_duct:
-        panels[0].ticklabel_format(axis="y", useOffset=False)
-        panels[1].axhline(0, color="0.5", linewidth=0.8)  # so that an even stress looks even
-    else:
-        panels[0].invert_yaxis()  # suction is drawn upwards, by custom
+        axes.set(xlabel="distance along the boundary" if axis is None else "xyz"[axis], ylabel=labels[key])
+        axes.ticklabel_format(axis="y", useOffset=False)
+        if key == "cp":
+            axes.invert_yaxis()  # suction is drawn upwards, by custom
+        if key.startswith(("shear", "flux")):
+            axes.axhline(0, color="0.5", linewidth=0.8)  # so that an even one looks even
     panels[0].set_title(title, parse_math=False)
     if len(patches) <= MOST_NAMED:
         panels[0].legend(markerscale=4)
@@ -116,10 +116,16 @@ def draw_surface(
     save_figure(figure, path)
 
 
-def _curve(axes: Any, patch: SurfacePatch, axis: int, key: str, **style: Any) -> None:
-    x, values = patch.points[:, axis], patch.columns[key]
+def _curve(axes: Any, patch: SurfacePatch, axis: int | None, key: str, **style: Any) -> None:
+    x, values = _distances(patch) if axis is None else patch.points[:, axis], patch.columns[key]
     if patch.points.shape[1] == 3:
         axes.plot(x, values, ".", markersize=1.5, rasterized=True, **style)
-    else:
-        gaps = np.full((len(patch.edges), 1), np.nan)
-        axes.plot(*(np.hstack([line[patch.edges], gaps]).ravel() for line in (x, values)), **style)
+        return
+    edges = patch.edges if axis is not None else patch.edges[np.ptp(patch.edges, axis=1) == 1]  # which opens a loop
+    gaps = np.full((len(edges), 1), np.nan)
+    axes.plot(*(np.hstack([line[edges], gaps]).ravel() for line in (x, values)), **style)
+
+
+def _distances(patch: SurfacePatch) -> Floats:
+    """Of a 2D patch's nodes from its first, along its curves."""
+    return np.linalg.norm(np.diff(patch.points, axis=0, prepend=patch.points[:1]), axis=1).cumsum()

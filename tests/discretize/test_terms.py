@@ -184,7 +184,7 @@ def test_the_heat_that_enters_a_computed_flow_leaves_it(model):
     assert totals["left"] + totals["right"] == pytest.approx(-totals["heater"], rel=1e-6)
     assert totals["top"] == totals["bottom"] == 0
     even = parsolve.solve(heated_channel(model, wall=300)).report["transport"]
-    assert (even["min"], even["max"]) == pytest.approx((300, 300), abs=1e-2)
+    assert (even["min"], even["max"]) == pytest.approx((300, 300), abs=1e-5)
 
 
 def test_a_bounded_scalar_in_a_computed_flow_is_conserved_too():
