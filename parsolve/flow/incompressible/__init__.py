@@ -54,6 +54,7 @@ class IncompressibleFlow:
     """
 
     tolerance = 1e-8
+    carried = 0  # the unknowns between a node's velocity and its pressure
 
     def __init__(self, boundaries: FlowBoundaries, progress: Progress) -> None:
         self.boundaries, self.mesh, section = boundaries, boundaries.mesh, boundaries.section
@@ -66,18 +67,14 @@ class IncompressibleFlow:
             limits = " to ".join(f"{limit:g}" for limit in VISCOSITIES)
             raise InputError(f"{scope.origin}flow.viscosity is {self.viscosity:g}; give a number from {limits}")
         self.tolerance = section.tolerance or self.tolerance
-        self.work = Work()
+        self.work, self.pressure = Work(), mesh.dimension + self.carried  # its place in a node's state
         self.halo = Halo(mesh.comm, ownership(mesh.comm, mesh.owned), mesh.ghosts)
         self.parts: list[Halo | Equations | Monolithic | Split | FlowEstimator] = [self.halo]
         try:
             self.constraints = Constraints(boundaries, self.halo)
             self.state = self._initial_state()
-            kind = Equations if section.flow_rate is None else DrivenEquations
-            self.parts.append(equations := kind(self.constraints, self.viscosity, self.work))
-            split = _is_split(section.scheme, progress)
-            if split and section.flow_rate is not None:
-                raise InputError(f"{scope.origin}the split scheme cannot take flow.flow_rate, which 'monolithic' can")
-            scheme = Split(equations, self.work) if split else Monolithic(equations, self.work, progress)
+            self.parts.append(equations := self._create_equations())
+            scheme = self._create_scheme(equations, progress)
         except InputError:
             self.destroy()
             raise
@@ -89,8 +86,24 @@ class IncompressibleFlow:
         self.numbers = {"scale": 0.0, "clock": 0.0, "lag": 0.0}  # lag: from the last step's stage to its end
         self.strategy = Strategy()
         self.steady: Iteration | None = None
-        for text in (*advice.on_inner_walls(boundaries), *advice.on_inlets(self.constraints, self.state[:, :-1], 0.0)):
+        velocity = self.state[:, : mesh.dimension]
+        for text in (*advice.on_inner_walls(boundaries), *advice.on_inlets(self.constraints, velocity, 0.0)):
             progress.warn(text)
+
+    def _create_equations(self) -> Equations:
+        kind = Equations if self.boundaries.section.flow_rate is None else DrivenEquations
+        return kind(self.constraints, self.viscosity, self.work)
+
+    def _create_scheme(self, equations: Equations, progress: Progress) -> Monolithic | Split:
+        section, origin = self.boundaries.section, self.boundaries.scope.origin
+        if not _is_split(section.scheme, progress):
+            return Monolithic(equations, self.work, progress)
+        if section.flow_rate is not None:
+            raise InputError(f"{origin}the split scheme cannot take flow.flow_rate, which 'monolithic' can")
+        return Split(equations, self.work)
+
+    def _create_iteration(self, state: Floats, forcing: Forcing, strategy: Strategy) -> Iteration:
+        return Iteration(self.equations, self.scheme, state, forcing, strategy)
 
     def _initial_state(self) -> Floats:
         """Rest, or the free stream if there is a far field, unless the case says otherwise."""
@@ -129,14 +142,12 @@ class IncompressibleFlow:
     def _steady(self) -> Iteration:
         """A steady flow with a way out starts from its mean inflow, whose first Picard step is Oseen's flow."""
         if not self.steady:
-            state = self.state[: self.mesh.owned, : self.mesh.dimension + 1].copy()
+            state, d = self.state[: self.mesh.owned, : self.pressure + 1].copy(), self.mesh.dimension
             if not any(self.numbers.values()) and not self.boundaries.section.initial:
-                state[:, :-1] = self.constraints.mean_inflow()
-            self.constraints.impose(state[:, :-1], 0.0)
+                state[:, :d] = self.constraints.mean_inflow()
+            self.constraints.impose(state[:, :d], 0.0)
             self.state, self.numbers["lag"] = self.halo.extend(state), 0.0
-            self.steady = Iteration(
-                self.equations, self.scheme, self.state, Forcing(0.0, self._force(0.0)), self.strategy
-            )
+            self.steady = self._create_iteration(self.state, Forcing(0.0, self._force(0.0)), self.strategy)
             self.equations.drift.require_balance(self.steady.forcing.source, self.steady.found.volumes)
             self.numbers["scale"] = self.numbers["scale"] or self.steady.norm()
         return self.steady
@@ -173,26 +184,29 @@ class IncompressibleFlow:
         """Solve for the stage at time + theta step, and extrapolate. The first step is backward Euler's, since the
         initial velocity need not be free of divergence.
 
-        The state holds u, then p and du/dt at the end of the step, then those two at the stage.
+        The state holds u, then p and du/dt at the end of the step, then those two at the stage. Here u
+        stands for all the unknowns that come before p.
         """
         if theta < 0.5:
             raise InputError(
                 f"{self.boundaries.scope.origin}time.theta is {theta:g}; an incompressible flow needs 0.5 to 1"
             )
-        d, owned, started = self.mesh.dimension, self.mesh.owned, self.state.shape[1] > self.mesh.dimension + 1
-        scheme, old = Stage(time, step, theta if started else 1.0), self.state[:, :d]
-        guess = self.state[:owned, : d + 1].copy()
-        guess[:, :d] += step * self.state[:owned, d + 1 : 2 * d + 1] if started else 0
+        d, p, owned = self.mesh.dimension, self.pressure, self.mesh.owned
+        started = self.state.shape[1] > p + 1
+        scheme, old = Stage(time, step, theta if started else 1.0), self.state[:, :p]
+        guess = self.state[:owned, : p + 1].copy()
+        guess[:, :p] += step * self.state[:owned, p + 1 : 2 * p + 1] if started else 0
         self._meet_boundaries(guess[:, :d], time + step)
-        guess[:, :d] += (1 - scheme.theta) * (old[:owned] - guess[:, :d])
+        guess[:, :p] += (1 - scheme.theta) * (old[:owned] - guess[:, :p])
         rate, force = scheme.inertia, self._force(scheme.time)
-        forcing = Forcing(rate, rate * old + (0 if force is None else force), scheme.time)
+        source = rate * old
+        source[:, :d] += 0 if force is None else force
         strategy = Strategy(newton=float(self.scheme.exact and started), tolerance=1e-3)
-        stage = Iteration(self.equations, self.scheme, self.halo.extend(guess), forcing, strategy)
+        stage = self._create_iteration(self.halo.extend(guess), Forcing(rate, source, scheme.time), strategy)
         count, residual = self._solve_stage(stage)
-        velocity, pressure = stage.state[:, :d], stage.state[:, d] + stage.level[:, d]
+        velocity, pressure = stage.state[:, :p], stage.state[:, p] + stage.level[:, p]
         now, lag = np.column_stack([pressure, rate * (velocity - old)]), scheme.lag
-        end = now + lag / (self.numbers["lag"] + 1 / rate) * (now - self.state[:, 2 * d + 1 :]) if started else now
+        end = now + lag / (self.numbers["lag"] + 1 / rate) * (now - self.state[:, 2 * p + 1 :]) if started else now
         self.state, self.steady = np.hstack([scheme.beyond(old, velocity), end, now]), None
         self.numbers |= {"clock": time + step, "lag": lag}
         return count, residual
@@ -244,7 +258,7 @@ class IncompressibleFlow:
         d, boundaries = self.mesh.dimension, self.boundaries
         return {
             "velocity": self.state[:, :d].copy(),
-            "pressure": boundaries.density * self.state[:, d] + boundaries.datum,
+            "pressure": boundaries.density * self.state[:, self.pressure] + boundaries.datum,
         }
 
     def wind(self) -> Wind:
@@ -277,25 +291,25 @@ class IncompressibleFlow:
 
     def _balance(self) -> Evaluation:
         """The equations at the state, which after a time step is that of its end."""
-        d = self.mesh.dimension
-        state = np.ascontiguousarray(self.state[:, : d + 1])
+        d, p = self.mesh.dimension, self.pressure
+        state = np.ascontiguousarray(self.state[:, : p + 1])
         if self.steady and not self.constraints.enclosed:
             return self.steady.found
-        force, stepped = self._force(self._time()), self.state.shape[1] > d + 1
+        force, stepped = self._force(self._time()), self.state.shape[1] > p + 1
         source = (np.zeros((len(state), d)) if force is None else force) - (
-            self.state[:, d + 1 : 2 * d + 1] if stepped else 0
+            self.state[:, p + 1 : p + 1 + d] if stepped else 0
         )
         return self.equations.evaluate(state, Forcing(0.0, source, self._time()))
 
     def _loads(self) -> Loads:
-        state = np.ascontiguousarray(self.state[:, : self.mesh.dimension + 1])
+        state = np.ascontiguousarray(self.state[:, : self.pressure + 1])
         return Loads(self.constraints, self.viscosity, state, self._balance().reactions)
 
     def forces(self) -> dict[str, Floats]:
         return self._loads().forces()
 
     def surface(self) -> tuple[Floats, Floats]:
-        return self.boundaries.density * self.state[: self.mesh.owned, self.mesh.dimension], self._loads().shear()
+        return self.boundaries.density * self.state[: self.mesh.owned, self.pressure], self._loads().shear()
 
     def destroy(self) -> None:
         while self.parts:

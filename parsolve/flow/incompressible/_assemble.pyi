@@ -2,7 +2,7 @@ from parsolve.core.arrays import Floats, Ints
 from parsolve.core.petsc import Rows
 
 class Assembler:
-    def __init__(self, rows: Rows, axisymmetric: bool = False) -> None: ...
+    def __init__(self, rows: Rows, axisymmetric: bool = False, distance: Floats | None = None) -> None: ...
     def start(
         self,
         state: Floats,

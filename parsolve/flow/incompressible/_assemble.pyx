@@ -1,4 +1,7 @@
-"""The residual and the Jacobian of stabilised Navier-Stokes on linear cells, whose integrals are in cells.h."""
+"""The residual and the Jacobian of stabilised Navier-Stokes on linear cells, whose integrals are in cells.h.
+
+A node holds u and p, or in a turbulent flow u, chi and p. The integrals that chi adds are in turbulence/eddies.h.
+"""
 
 cimport cython
 from libc.string cimport memset
@@ -29,7 +32,17 @@ cdef extern from "parsolve/flow/incompressible/cells.h" nogil:
         double tau[LANES]
         double matrix[NODES * NODES * 16][LANES]
         bint folded[LANES]
-    void integrate(int d, int size, const Terms* terms, Batch* batch)
+    void integrate(int d, int size, const Terms* terms, const void* given, Batch* batch)
+
+cdef extern from "parsolve/flow/turbulence/eddies.h" nogil:
+    ctypedef struct Eddies:
+        double chi[NODES][LANES]
+        double source[NODES][LANES]
+        double distance[NODES][LANES]
+        double vector[NODES][LANES]
+        double column[NODES * NODES][4][LANES]
+        double row[NODES * NODES][4][LANES]
+    void integrate_eddies(int d, int size, const Terms* terms, Batch* batch, Eddies* eddies)
 
 
 @cython.final
@@ -43,9 +56,14 @@ cdef class Assembler:
     cdef double[:, ::1] residual, sizes
     cdef Terms terms
     cdef double* blocks[LANES][NODES][NODES]  # of the batch in hand
-    cdef bint has_source
+    cdef const double[::1] distance
+    cdef bint has_source, turbulent
 
-    def __init__(self, rows, bint axisymmetric=False):
+    def __init__(self, rows, bint axisymmetric=False, distance=None):
+        """With each local node's `distance` from the walls, the flow is turbulent."""
+        self.turbulent = distance is not None
+        if self.turbulent:
+            self.distance = distance
         self.terms.axisymmetric = axisymmetric
         self.indptr, self.indices = rows.graph
         self.ghost_indptr, self.ghost_indices = rows.ghost_graph
@@ -76,6 +94,62 @@ cdef class Assembler:
                     PREFETCH(self.blocks[k][i][j])
                     PREFETCH(self.blocks[k][i][j] + 8)
 
+    cdef inline void _gather_eddies(self, int d, int size, const int* cell, Batch* batch, Eddies* eddies, int k) noexcept nogil:
+        """After `_gather`, which took chi for the pressure."""
+        cdef int i
+        for i in range(size):
+            eddies.chi[i][k], eddies.distance[i][k] = self.state[cell[i], d], self.distance[cell[i]]
+            eddies.source[i][k] = self.nodal_source[cell[i], d] if self.has_source and self.nodal_source.shape[1] > d else 0
+            batch.state[i][d][k] = self.state[cell[i], d + 1]
+
+    cdef inline void _add_sizes(self, int node, const Batch* batch, int i, int k, double frequency) noexcept nogil:
+        self.sizes[node, 0] += batch.volumes[i][k]
+        self.sizes[node, 1] += batch.volumes[i][k] * batch.root[k]
+        self.sizes[node, 2] += batch.volumes[i][k] * frequency
+
+    cdef inline void _scatter_eddies(
+        self, int d, int size, const int* cell, const Batch* batch, const Eddies* eddies, int k
+    ) noexcept nogil:
+        """In place of `_scatter`. The pressure moves up by one, to make room for chi."""
+        cdef double frequency = 1 / batch.tau[k]
+        cdef double* block
+        cdef int i, j, a, b, pair, w = d + 2
+        for i in range(size):
+            if cell[i] >= self.owned:
+                continue
+            for a in range(d + 1):
+                self.residual[cell[i], a + (a == d)] += batch.vector[i][a][k]
+            self.residual[cell[i], d] += eddies.vector[i][k]
+            self._add_sizes(cell[i], batch, i, k, frequency)
+            for j in range(size if self.terms.jacobian else 0):
+                block, pair = self.blocks[k][i][j], i * size + j
+                for b in range(d + 1):
+                    for a in range(d + 1):
+                        block[(b + (b == d)) * w + a + (a == d)] += batch.matrix[(pair * (d + 1) + b) * (d + 1) + a][k]
+                    block[d * w + b + (b == d)] += eddies.column[pair][b][k]
+                    block[b * w + d] += eddies.row[pair][b][k]
+
+    cdef inline int _turbulent_cells(self, int d, int size, Py_ssize_t count, const int* cells) noexcept nogil:
+        """As `_cells`."""
+        cdef Batch batch
+        cdef Eddies eddies
+        cdef Py_ssize_t first = 0
+        cdef const int* cell
+        cdef int k
+        memset(&batch, 0, sizeof(Batch))
+        while first < count:
+            for k in range(LANES):
+                cell = cells + min(first + k, count - 1) * size
+                self._gather(d, size, cell, &batch, k)
+                self._gather_eddies(d, size, cell, &batch, &eddies, k)
+            integrate_eddies(d, size, &self.terms, &batch, &eddies)
+            for k in range(min(<Py_ssize_t>LANES, count - first)):
+                if batch.folded[k]:
+                    return first + k
+                self._scatter_eddies(d, size, cells + (first + k) * size, &batch, &eddies, k)
+            first += LANES
+        return -1
+
     cdef inline void _scatter(self, int w, int size, const int* cell, const Batch* batch, int k) noexcept nogil:
         cdef double frequency = 1 / batch.tau[k]
         cdef double* block
@@ -85,9 +159,7 @@ cdef class Assembler:
                 continue
             for a in range(w):
                 self.residual[cell[i], a] += batch.vector[i][a][k]
-            self.sizes[cell[i], 0] += batch.volumes[i][k]
-            self.sizes[cell[i], 1] += batch.volumes[i][k] * batch.root[k]
-            self.sizes[cell[i], 2] += batch.volumes[i][k] * frequency
+            self._add_sizes(cell[i], batch, i, k, frequency)
             if self.terms.jacobian:
                 for j in range(size):
                     block = self.blocks[k][i][j]
@@ -103,7 +175,7 @@ cdef class Assembler:
         while first < count:
             for k in range(LANES):
                 self._gather(d, size, cells + min(first + k, count - 1) * size, &batch, k)
-            integrate(d, size, &self.terms, &batch)
+            integrate(d, size, &self.terms, NULL, &batch)
             for k in range(min(<Py_ssize_t>LANES, count - first)):
                 if batch.folded[k]:
                     return first + k
@@ -133,7 +205,11 @@ cdef class Assembler:
         self.terms.points, self.terms.weights, self.terms.basis = weights.shape[0], &weights[0], &basis[0, 0]
         self.terms.reference, self.terms.centre = &reference[0, 0, 0], &centre[0, 0]
         with nogil:
-            if self.points.shape[1] == 2:
+            if self.turbulent and self.points.shape[1] == 2:
+                bad = self._turbulent_cells(2, cells.shape[1], cells.shape[0], &cells[0, 0])
+            elif self.turbulent:
+                bad = self._turbulent_cells(3, cells.shape[1], cells.shape[0], &cells[0, 0])
+            elif self.points.shape[1] == 2:
                 bad = self._cells(2, cells.shape[1], cells.shape[0], &cells[0, 0])
             else:
                 bad = self._cells(3, cells.shape[1], cells.shape[0], &cells[0, 0])
@@ -146,11 +222,13 @@ cdef class Assembler:
             for c in range(cells.shape[0]):
                 if self.state.shape[1] == 3:
                     self._linear(3, cells.shape[1], &cells[c, 0], &blocks[c, 0, 0, 0, 0])
-                else:
+                elif self.state.shape[1] == 4:
                     self._linear(4, cells.shape[1], &cells[c, 0], &blocks[c, 0, 0, 0, 0])
+                else:
+                    self._linear(5, cells.shape[1], &cells[c, 0], &blocks[c, 0, 0, 0, 0])
 
     cdef inline void _linear(self, int w, int size, const int* cell, const double* blocks) noexcept nogil:
-        cdef double[4] total
+        cdef double[5] total
         cdef const double* given
         cdef double* block
         cdef int i, j, a, b
@@ -176,38 +254,40 @@ cdef class Assembler:
 
         A node with a slot of 0 or more has that projector on its velocity, and `held` on the rest of its diagonal.
         """
-        cdef int i, k, a, b, d = projectors.shape[1], w = d + 1
+        cdef int i, k, a, b, d = projectors.shape[1], w = weights.shape[1]
         cdef double* block
         with nogil:
             for i in range(self.owned):
                 for k in range(self.indptr[i], self.indptr[i + 1]):
                     block = &self.values[k, 0, 0]
-                    _confine(d, block, slots[i], slots[self.indices[k]], &projectors[0, 0, 0], &weights[i, 0])
+                    _confine(d, w, block, slots[i], slots[self.indices[k]], &projectors[0, 0, 0], &weights[i, 0])
                     if slots[i] >= 0 and self.indices[k] == i:
                         for b in range(d):
                             for a in range(d):
                                 block[b * w + a] += held[i] * weights[i, a] * ((a == b) - projectors[slots[i], a, b])
                 for k in range(self.ghost_indptr[i], self.ghost_indptr[i + 1]):
                     block = &self.ghost_values[k, 0, 0]
-                    _confine(d, block, slots[i], slots[self.owned + self.ghost_indices[k]], &projectors[0, 0, 0], &weights[i, 0])
+                    _confine(d, w, block, slots[i], slots[self.owned + self.ghost_indices[k]], &projectors[0, 0, 0], &weights[i, 0])
 
 
-cdef inline void _confine(int d, double* block, int row, int column, const double* projectors, const double* weights) noexcept nogil:
-    cdef int a, b, w = d + 1
+cdef inline void _confine(int d, int w, double* block, int row, int column, const double* projectors, const double* weights) noexcept nogil:
+    cdef int a, b
     if row >= 0:
         for b in range(w):
             _project(d, projectors + row * d * d, block + b * w, 1)
     if column >= 0:
         for a in range(w):
             _project(d, projectors + column * d * d, block + a, w)
-    if d == 2:
+    if w == 3:
         _scale_rows(3, block, weights)
-    else:
+    elif w == 4:
         _scale_rows(4, block, weights)
+    else:
+        _scale_rows(5, block, weights)
 
 
 cdef inline void _scale_rows(int w, double* block, const double* weights) noexcept nogil:
-    cdef double[4] factors
+    cdef double[5] factors
     cdef int a, b
     for a in range(w):
         factors[a] = weights[a]

@@ -53,14 +53,20 @@ INLINE void map_gradients(int d, int size, const Batch *B, const double *referen
     CORNERS(m) AXES(a) grad[m][a] = DOT(C[a], reference + m * d) * inverse;
 }
 
-/* From the gradients at the cell's centre. The metric does not depend on the order of the nodes. */
-INLINE void stabilise(int d, int size, const Terms *T, Quartet (*grad)[3], Batch *B, Stabilisation *s) {
+/* Adds the cell's metric to G and its mean velocity to u. The metric does not depend on the order of the nodes. */
+INLINE void add_metric(int d, int size, Quartet (*grad)[3], const Batch *B, Quartet (*G)[3], Quartet *u) {
     const double factor = size == d + 1 ? 2 : size == 8 ? 8 : size == 5 ? 3 : 4, share = 1.0 / size;
-    Quartet G[3][3] = {{{0}}}, u[3] = {{0}}, Gu[3], square = {0}, trace = {0}, root, weight, length, sensitivity;
     CORNERS(m) AXES(a) {
         u[a] += share * B->state[m][a];
         AXES(b) G[a][b] += factor * grad[m][a] * grad[m][b];
     }
+}
+
+/* From the gradients at the cell's centre. */
+INLINE void stabilise(int d, int size, const Terms *T, Quartet (*grad)[3], Batch *B, Stabilisation *s) {
+    const double share = 1.0 / size;
+    Quartet G[3][3] = {{{0}}}, u[3] = {{0}}, Gu[3], square = {0}, trace = {0}, root, weight, length, sensitivity;
+    add_metric(d, size, grad, B, G, u);
     AXES(a) {
         AXES(b) square += VISCOUS * (T->viscosity * G[a][b]) * (T->viscosity * G[a][b]);
         trace += G[a][a], Gu[a] = DOT(G[a], u);
@@ -171,13 +177,14 @@ INLINE void add_hoop(
     }
 }
 
-INLINE void integrate_in(int d, int size, const Terms *T, Batch *B) {
+INLINE void integrate_in(int d, int size, const Terms *T, const Stabilisation *given, Batch *B) {
     Quartet grad[NODES][3], det;
     Stabilisation s;
     memset(B->vector, 0, size * sizeof B->vector[0]), memset(B->volumes, 0, sizeof B->volumes);
     if (T->jacobian) memset(B->matrix, 0, size * size * (d + 1) * (d + 1) * sizeof(Quartet));
     map_gradients(d, size, B, T->centre, grad, &det);
-    stabilise(d, size, T, grad, B, &s);
+    if (given) s = *given;
+    else stabilise(d, size, T, grad, B, &s);
     for (int q = 0; q < T->points; q++) {
         if (size != d + 1) map_gradients(d, size, B, T->reference + q * size * d, grad, &det);
         for (int k = 0; k < LANES; k++) B->folded[k] |= !(det[k] > 0);
@@ -193,7 +200,8 @@ INLINE void integrate_in(int d, int size, const Terms *T, Batch *B) {
     }
 }
 
-CLONED static void integrate(int d, int size, const Terms *terms, Batch *B) {
+/* Without a `given` stabilisation it takes that of laminar flow. */
+CLONED static void integrate(int d, int size, const Terms *terms, const Stabilisation *given, Batch *B) {
     const Terms T = *terms;
-    d == 2 ? integrate_in(2, size, &T, B) : integrate_in(3, size, &T, B);
+    d == 2 ? integrate_in(2, size, &T, given, B) : integrate_in(3, size, &T, given, B);
 }

@@ -59,16 +59,23 @@ def nodal_matrix(mesh: Mesh, width: int) -> PETSc.Mat:
 
 
 class Equations:
-    """SUPG, PSPG and grad-div on equal-order linear cells. Every method is collective."""
+    """SUPG, PSPG and grad-div on equal-order linear cells. Every method is collective.
+
+    A node has `width` unknowns: the velocity first, and the pressure last.
+    """
+
+    distance: Floats | None = None  # from the walls, by local node. With it, chi of turbulence follows the velocity
 
     def __init__(self, constraints: Constraints, viscosity: float, work: Work) -> None:
         self.constraints, self.mesh, self.viscosity = constraints, constraints.mesh, viscosity
         mesh, boundaries = self.mesh, constraints.boundaries
         self.openings, self.drift = Openings(constraints), Drift(constraints)
-        self.work, self.matrix = work, nodal_matrix(boundaries.whole, mesh.dimension + 1)
+        self.width = mesh.dimension + 1 + (self.distance is not None)
+        self.work, self.matrix = work, nodal_matrix(boundaries.whole, self.width)
         self.response: Floats | None = None  # the last solution of the matrix for an evaluation's `push`
         self.weights = np.empty(0)  # by which `finish` last multiplied the rows
-        hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights)})
+        scalars = tuple(range(mesh.dimension, self.width - 1))
+        hints = Hints(mesh.points[: mesh.owned], extras={RowWeights: lambda: RowWeights(self.weights, -1, scalars)})
         attach_lazily(self.matrix, lambda: hints)
         self._view_matrix()
         self.diagonal = np.flatnonzero(self.rows.graph.indices == self.rows.graph.rows())
@@ -79,7 +86,7 @@ class Equations:
     def _view_matrix(self) -> None:
         """Before each assembly, since PETSc moves a parallel matrix's storage when a preconditioner converts it."""
         self.rows = stored_rows(self.matrix)
-        self.assembler = Assembler(self.rows, self.mesh.axisymmetric)
+        self.assembler = Assembler(self.rows, self.mesh.axisymmetric, self.distance)
 
     def _stress_terms(self) -> Iterator[tuple[Ints, Floats]]:
         """The viscous term is (grad u, grad v), which suits an outlet. On a solid, these make the traction that of
@@ -87,7 +94,7 @@ class Equations:
         d = self.mesh.dimension
         for samples in facet_samples(self.mesh, self.constraints.boundaries.of_type("wall", "slip")):
             turn = ((samples.areas[:, None, None] * _gradients(samples)) @ samples.basis).transpose(3, 4, 1, 0, 2)
-            blocks = np.zeros((*turn.shape[:3], d + 1, d + 1))
+            blocks = np.zeros((*turn.shape[:3], self.width, self.width))
             blocks[..., :d, :d] = self.viscosity * (turn - turn.swapaxes(3, 4))
             if self.mesh.axisymmetric:  # the divergence in the plane is -v / r
                 hoop = np.einsum("acq,qi,qj->cija", samples.areas / samples.x[1], samples.basis, samples.basis)
@@ -97,7 +104,7 @@ class Equations:
     def evaluate(self, state: Floats, forcing: Forcing, newton: float | None = None) -> Evaluation:
         """With `newton`, 0 for Picard's Jacobian and 1 for the exact one, the matrix is assembled too, for `finish`."""
         mesh, d, start = self.mesh, self.mesh.dimension, time.perf_counter()
-        residual, sizes = np.zeros((mesh.owned, d + 1)), np.zeros((mesh.owned, 3))
+        residual, sizes = np.zeros((mesh.owned, self.width)), np.zeros((mesh.owned, 3))
         if newton is not None:
             self.matrix.zeroEntries()
             self._view_matrix()
@@ -113,16 +120,16 @@ class Equations:
         sizes[self.solid, 1:] = 1  # a node in the solid has no volume, and a row that only holds its zeros
         if newton is not None:
             self.openings.add_jacobian(state, newton, self.rows.values, self.diagonal)
-            self.rows.values[self.diagonal[self.solid], d, d] = HELD
+            self.rows.values[self.diagonal[self.solid], -1, -1] = HELD
         reactions, (volumes, areas, stiffness) = residual[:, :d].copy(), sizes.T
         self.constraints.project(residual[:, :d])
         for piece in self.constraints.enclosed:  # the boundary's small net flow is spread evenly
             share = volumes * piece[: mesh.owned]
-            net, volume = mesh.comm.allreduce(np.array([residual[:, d] @ piece[: mesh.owned], share.sum()]))
-            residual[:, d] -= net / volume * share
+            net, volume = mesh.comm.allreduce(np.array([residual[:, -1] @ piece[: mesh.owned], share.sum()]))
+            residual[:, -1] -= net / volume * share
         if not forcing.rate:
             self.drift.balance(residual, volumes)
-        weights = 1 / np.column_stack([*[stiffness + forcing.rate * volumes] * d, areas])
+        weights = 1 / np.column_stack([*[stiffness + forcing.rate * volumes] * (self.width - 1), areas])
         self.work.seconds["assemble"] += mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
         return Evaluation(reactions, residual, weights, volumes, stiffness, not forcing.rate)
 
@@ -131,9 +138,8 @@ class Equations:
 
         The matrix of an enclosed piece is singular, since its pressure has no level. The residual lies in its range.
         """
-        d, values = self.mesh.dimension, self.rows.values
-        for axis in range(d) if np.isfinite(courant) else ():
-            values[self.diagonal, axis, axis] += found.stiffness / courant
+        for unknown in range(self.width - 1) if np.isfinite(courant) else ():
+            self.rows.values[self.diagonal, unknown, unknown] += found.stiffness / courant
         self.weights = found.weights if weighted else np.ones_like(found.weights)
         held = HELD / found.weights[:, 0]
         self.assembler.finish(self.constraints.slots, self.constraints.projectors, self.weights, held)
@@ -151,7 +157,7 @@ class Equations:
     def admissible(self, step: Floats, found: Evaluation) -> Floats:
         """A change of the owned nodes, made to keep the boundary values and an enclosure's mean pressure exactly,
         and extended to the ghosts."""
-        self.constraints.project(step[:, :-1])
+        self.constraints.project(step[:, : self.mesh.dimension])
         step[self.solid] = 0
         if found.is_steady:
             self.drift.remove(step, found.volumes)

@@ -31,15 +31,16 @@ class FlowEstimator:
         self.own: InnerSolver | None = None  # FlowMG where the scheme's is weaker, or LU where FlowMG fails
 
     def error(self, iteration: Iteration) -> float:
-        """The largest correction to the velocity or the pressure, over that field's range on its piece of the mesh."""
+        """The largest correction to any field, over that field's range on its piece of the mesh."""
         start, pieces, state = time.perf_counter(), self.pieces, iteration.state
-        assembled = self.work.seconds["assemble"]
-        change, speeds = self._correction(iteration), pieces.largest(abs(state[:, :-1]))
+        assembled, d = self.work.seconds["assemble"], self.equations.mesh.dimension
+        change, speeds = self._correction(iteration), pieces.largest(abs(state[:, :d]))
         lengths = pieces.ranges(self.equations.mesh.points)
         stresses = speeds**2 + self.equations.viscosity * speeds / lengths
-        of_velocity = pieces.errors(change[:, :-1], state[:, :-1], FLAT * speeds)
+        of_velocity = pieces.errors(change[:, :d], state[:, :d], FLAT * speeds)
         of_pressure = pieces.errors(change[:, -1:], state[:, -1:], FLAT * stresses)
-        error = np.maximum(of_velocity, of_pressure)[~self._at_rest(iteration, speeds)].max(initial=0)
+        of_others = [pieces.errors(change[:, [k]], state[:, [k]], np.ones(1)) for k in range(d, state.shape[1] - 1)]
+        error = np.max([of_velocity, of_pressure, *of_others], axis=0)[~self._at_rest(iteration, speeds)].max(initial=0)
         seconds = self.work.seconds
         seconds["assemble"] = assembled
         seconds["estimate"] += self.equations.mesh.comm.allreduce(time.perf_counter() - start, MPI.MAX)
@@ -48,7 +49,9 @@ class FlowEstimator:
     def _at_rest(self, iteration: Iteration, speeds: Floats) -> Floats:
         """The pieces whose true velocity is 0, so that an error relative to it has no meaning."""
         held = self.equations.constraints.entry >= 0
-        driven = self.pieces.largest(abs(iteration.state[: len(held), :-1]) * held[:, None]) > 0
+        driven = (
+            self.pieces.largest(abs(iteration.state[: len(held), : self.equations.mesh.dimension]) * held[:, None]) > 0
+        )
         unforced = iteration.forcing.source is None and not self.equations.openings.pressure_drop(
             iteration.forcing.time
         )

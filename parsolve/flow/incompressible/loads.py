@@ -22,7 +22,7 @@ class Loads:
             held = constraints.held[s.facets, None]
             normals = s.normals * ~mesh.facets["interior"][s.facets, None]
             slopes = [(s.gradient(state[s.cells, axis]) * normals).sum(axis=0) for axis in range(d)]
-            stresses = [*(s.interpolate(state)[d] * normals), *(-viscosity * held * np.array(slopes))]
+            stresses = [*(s.interpolate(state)[-1] * normals), *(-viscosity * held * np.array(slopes))]
             for density, total in zip([*stresses, *s.normals, 1.0, held * 1.0], sums, strict=True):
                 shares.add_load(s, density, total)
         self.pressure, self.viscous, self.normal = np.split(sums[: 3 * d].T, 3, axis=1)

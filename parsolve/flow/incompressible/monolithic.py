@@ -56,7 +56,7 @@ class Monolithic:
         if not self.keeps_set_up:
             return False
         mesh = self.equations.mesh
-        velocity = state[: mesh.owned, :-1]
+        velocity = state[: mesh.owned, : mesh.dimension]
         if self.built_for and courant == np.inf:
             old_velocity, old_weights = self.built_for
             changes = (abs(velocity - old_velocity), abs(velocity), abs(found.weights / old_weights - 1))

@@ -81,7 +81,7 @@ class Iteration(Policy[Direction, Trial]):
 
     def largest(self, values: Floats) -> float:
         """Of the velocity's components."""
-        return self.mesh.comm.allreduce(float(abs(values[:, :-1]).max(initial=0)), MPI.MAX)
+        return self.mesh.comm.allreduce(float(abs(values[:, : self.mesh.dimension]).max(initial=0)), MPI.MAX)
 
     def step(self, target: float) -> None:
         """Move on, or raise DivergenceError and stay. `target` is the norm at which the caller will stop."""
