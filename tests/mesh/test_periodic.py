@@ -178,13 +178,18 @@ def test_a_formula_is_evaluated_where_the_cell_lies():
     assert report["transport"]["fluxes"]["top"] == pytest.approx(-1.75, rel=1e-5)
 
 
-def test_the_pins_of_an_array_bear_the_driving_force():
+def pin_array(rate, refine=0):
+    """The report, and the force on the boundaries over that which drives the fluid."""
     walls = {f"fluid_pin{k}_interface": {"type": "wall"} for k in (1, 2, 3)} | {"fluid_symmetry": {"type": "slip"}}
     mesh = {"file": str(data_file("turbulence/pin_array_periodic.su2")), "periodic": [["fluid_inlet", "fluid_outlet"]]}
-    flow = {"model": "incompressible", "viscosity": 1.3e-6, "flow_rate": 1e-5, "boundary": walls}
-    report = parsolve.solve({"mesh": mesh, "flow": flow}).report
+    flow = {"model": "incompressible", "viscosity": 1.3e-6, "flow_rate": rate, "boundary": walls}
+    report = parsolve.solve({"mesh": mesh | {"refine": refine}, "flow": flow}).report
     borne = np.sum(list(report["flow"]["forces"].values()), axis=0)
-    assert borne / report["mesh"]["volume"] / report["flow"]["driving_force"][0] == pytest.approx([1, 0], abs=3e-4)
+    return report, borne / report["mesh"]["volume"] / report["flow"]["driving_force"][0]
+
+
+def test_the_pins_of_an_array_bear_the_driving_force():
+    assert pin_array(1e-5)[1] == pytest.approx([1, 0], abs=3e-4)
 
 
 def test_a_restart_goes_on_as_if_never_stopped(tmp_path):
