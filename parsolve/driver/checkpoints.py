@@ -50,6 +50,8 @@ class Checkpoints:
         """What the rows of each part mean."""
         flow = self.case.flow
         kinds = {"flow": f"the {flow.model} flow"} if flow and flow.model != "potential" else {}
+        if flow and flow.turbulence:
+            kinds["flow"] += f" with {flow.turbulence} turbulence"
         for name, section in self.case.scalars.items() if self.case.time else ():
             kinds[key_of(name)] = f"{key_of(name)} by {section.method} of degree {degree_of(section)}"
         return kinds

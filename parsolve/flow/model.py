@@ -13,7 +13,7 @@ from parsolve.linear.krylov import Outcome
 PREFIX = "flow_"
 NOT_FINITE = "the residual is not finite; state the case in units that bring its numbers nearer to 1"
 PHASES = ("assemble", "setup", "solve", "estimate")
-_CLASSES = {"incompressible": "IncompressibleFlow", "euler": "EulerFlow"}
+_CLASSES = {"incompressible": "IncompressibleFlow", "turbulence.model": "TurbulentFlow", "euler": "EulerFlow"}
 
 
 class DivergenceError(ArithmeticError):
@@ -89,5 +89,5 @@ class FlowModel(Protocol):
 
 
 def create_model(boundaries: FlowBoundaries, progress: Progress) -> FlowModel:
-    model = boundaries.section.model
+    model = "turbulence.model" if boundaries.section.turbulence else boundaries.section.model
     return getattr(import_module(f"parsolve.flow.{model}"), _CLASSES[model])(boundaries, progress)

@@ -13,6 +13,8 @@ _KEYS = {
     "flow_rate": ("incompressible",),
     "scheme": ("incompressible",),
     "regions": ("incompressible",),
+    "turbulence": ("incompressible",),
+    "turbulence_level": ("incompressible",),
     "mach": ("euler",),
     "initial": ("incompressible", "euler"),
     "exact": ("incompressible", "euler"),
@@ -85,6 +87,8 @@ class Flow(Section, frozen=True, kw_only=True):
     force: Vector | None = None
     flow_rate: Value | None = None  # through the first pair of periodic boundaries
     scheme: Literal["monolithic", "split"] | None = None
+    turbulence: Literal["spalart-allmaras"] | None = None
+    turbulence_level: Value | None = None  # of what enters: the model's variable over the viscosity
     mach: Value | None = None
     initial: FlowState | None = None
     exact: FlowState | None = None
@@ -101,6 +105,10 @@ class Flow(Section, frozen=True, kw_only=True):
                 raise ValueError(f"{key} belongs to model = '{models[0]}', not '{self.model}'")
         if (needed := _REQUIRED.get(self.model)) and getattr(self, needed) is None:
             raise ValueError(f"model = '{self.model}' needs {needed}; add it")
+        if self.turbulence_level is not None and not self.turbulence:
+            raise ValueError("turbulence_level needs turbulence = 'spalart-allmaras'; add that, or remove the level")
+        if self.turbulence and self.scheme == "split":
+            raise ValueError("turbulence needs scheme = 'monolithic', not 'split'; remove scheme")
         for name, entry in self.boundary.items():
             entry.require_model(self.model, name)
         if (

@@ -16,7 +16,8 @@ _FLOW_DATA = re.compile(
     r"flow\.(force\[\d\]|flow_rate|boundary\..*\.(velocity\[\d\]|pressure|flow_rate|total_\w+))$", re.DOTALL
 )
 _FLOW_CONSTANTS = re.compile(
-    r"flow\.(viscosity|density|regions\[\d+\]|mach|angle|reference\.\w+|boundary\..*\.where)$", re.DOTALL
+    r"flow\.(viscosity|density|turbulence_level|regions\[\d+\]|mach|angle|reference\.\w+|boundary\..*\.where)$",
+    re.DOTALL,
 )
 
 
@@ -67,10 +68,14 @@ class FlowEquation(Equation):
     def advance(self, step: TimeStep) -> bool:
         stage, (rows, numbers), old = step.stage, self.run.snapshot(), self.problem.flow_wind
         before = (rows.copy(), numbers) if self.problem.case.scalars else None
+        eddies = self.run.fields().get("eddy_viscosity") if before else None
         if not self.run.advance(stage.start, stage.length, stage.theta):
             return False
         if before and old:
             self._before, step.wind = before, StageWind(old, self.run.wind(), stage.theta)
+        if eddies is not None:  # the scalars take it at the stage, as they do the wind
+            change = self.run.fields()["eddy_viscosity"] - eddies
+            self.problem.nodal["eddy_viscosity"] = eddies + stage.theta * change
         return True
 
     def settle(self, *, taken: bool, is_late: bool) -> None:

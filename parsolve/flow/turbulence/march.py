@@ -1,0 +1,74 @@
+"""From the free stream to a turbulent flow: Newton's steps in local pseudo-time, with a Courant number that grows."""
+
+import numpy as np
+
+from parsolve.flow.incompressible.nonlinear import LEAST_COURANT, LOOSEST, Iteration, Trial
+from parsolve.flow.model import DivergenceError
+from parsolve.nonlinear.newton import StepError
+
+START_COURANT = 10.0
+RETURN_COURANT = 1e4  # the most that follows a failure; above it pseudo-time hardly restrains a step
+# The shares of a step that are tried, and what each multiplies the Courant number by.
+GROWTH = {1.0: 2.0, 0.5: 1.0, 0.25: 0.5, 0.1: 0.5}
+# Where a whole step leaves little of its own residual, the Courant number grows by EASE over that, up to MOST_GROWTH.
+EASE, MOST_GROWTH = 1.0, 10.0
+# Chi grows exponentially while a boundary layer forms, and its residual with it. A search that demands a fall takes
+# four times the steps, and one that allows a tenfold rise diverges.
+ALLOWED_RISE = 3.0
+TIGHTEST = 1e-2  # tolerance of a linear solve. The last digits cost more cycles than another step would
+IDLE_STEPS = 60  # that do not halve the least residual so far. Boundary layers take up to half as many to form
+NO_STEADY_STATE = (
+    "the flow may have no steady state, as behind a blunt body or past stall; "
+    "add a [time] section to follow it in time, or come to it by a sweep from a milder case"
+)
+
+
+class March(Iteration):
+    """Every step has the exact Jacobian. Every method is collective.
+
+    The strategy's `best` is the least residual so far, and `stale` counts the steps since that was last halved.
+    """
+
+    @property
+    def courant(self) -> float:
+        """Of the next step in pseudo-time, or infinite."""
+        inverse = self.strategy.inverse_courant
+        return 1 / inverse if inverse else np.inf
+
+    def step(self, target: float) -> None:
+        if not self.strategy.newton:
+            self._march(START_COURANT)
+        if self.strategy.stale >= IDLE_STEPS:
+            self.strategy.stale = 0.0  # so that a restart tries as long again
+            raise DivergenceError(f"{IDLE_STEPS} steps have not halved the residual; {NO_STEADY_STATE}")
+        super().step(target)
+
+    def shares(self) -> tuple[float, ...]:
+        return tuple(GROWTH)
+
+    def objection(self, trial: Trial) -> str | None:
+        if trial.ratio < ALLOWED_RISE:
+            return None
+        return "the residual grows" if np.isfinite(trial.ratio) else "the residual is not finite"
+
+    def accept(self, trial: Trial) -> None:
+        super().accept(trial)
+        plan, growth = self.strategy, GROWTH[trial.share]
+        if trial.share == 1:
+            growth = max(growth, EASE / max(trial.ratio, EASE / MOST_GROWTH))
+        plan.inverse_courant /= growth
+        if trial.ratio > 1 and not plan.inverse_courant:
+            self._march(RETURN_COURANT)
+        norm = self.norm()
+        plan.best, plan.stale = (norm, 0.0) if norm < plan.best / 2 else (plan.best, plan.stale + 1)
+
+    def _adapt(self, ratio: float, share: float, change: float) -> None:
+        self.strategy.tolerance = float(np.clip(0.3 * ratio**2, TIGHTEST, LOOSEST))
+
+    def retreat(self, error: StepError) -> None:
+        if self.courant <= LEAST_COURANT:
+            raise DivergenceError(f"{error} even at a Courant number of {self.courant:.1g}; {self.worst()}") from None
+        self._march(min(self.courant / 10, RETURN_COURANT))
+
+    def equation_name(self, column: int) -> str:
+        return "turbulence" if column == self.mesh.dimension else super().equation_name(column)

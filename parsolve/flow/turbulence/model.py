@@ -1,0 +1,66 @@
+"""Incompressible flow with the eddy viscosity of Spalart and Allmaras."""
+
+import numpy as np
+
+from parsolve.core.arrays import Floats
+from parsolve.core.errors import InputError
+from parsolve.core.progress import Progress
+from parsolve.flow.boundaries import FlowBoundaries
+from parsolve.flow.incompressible import IncompressibleFlow
+from parsolve.flow.incompressible.equations import Equations, Forcing
+from parsolve.flow.incompressible.monolithic import Monolithic
+from parsolve.flow.incompressible.nonlinear import Strategy
+from parsolve.flow.turbulence.distance import wall_distance
+from parsolve.flow.turbulence.equations import DrivenTurbulentEquations, TurbulentEquations, eddy_ratio
+from parsolve.flow.turbulence.march import March
+
+LEVEL = 3.0  # the default of flow.turbulence_level: the least at which boundary layers are turbulent from their start
+HIGHEST_LEVEL = 1e9  # far above any eddy viscosity that a flow makes
+
+
+class TurbulentFlow(IncompressibleFlow):
+    """A FlowModel. A node's state is its velocity, chi and its pressure."""
+
+    carried = 1
+
+    def __init__(self, boundaries: FlowBoundaries, progress: Progress) -> None:
+        scope, given = boundaries.scope, boundaries.section.turbulence_level
+        self.level = LEVEL if given is None else scope.number(given, "flow.turbulence_level")
+        if not 0 < self.level <= HIGHEST_LEVEL:
+            advice = f"give a number above 0 and up to {HIGHEST_LEVEL:g}, such as 3 to 5 for a free stream"
+            raise InputError(f"{scope.origin}flow.turbulence_level is {self.level:g}; {advice}")
+        if not boundaries.mesh.comm.allreduce(int((boundaries.of_type("wall") | (boundaries.inner >= 0)).sum())):
+            advice = "give a boundary the type wall, or remove flow.turbulence"
+            raise InputError(f"{scope.origin}flow.turbulence needs a wall to measure distances from; {advice}")
+        self.distance = wall_distance(boundaries)
+        super().__init__(boundaries, progress)
+
+    def _create_equations(self) -> TurbulentEquations:
+        """Also gives the state its chi, which starts at the level of the inflow."""
+        kind = TurbulentEquations if self.boundaries.section.flow_rate is None else DrivenTurbulentEquations
+        equations = kind(self.constraints, self.viscosity, self.work, self.distance, self.level)
+        chi = np.full(self.mesh.owned, self.level)
+        equations.impose(chi)
+        self.state = np.insert(self.state, self.mesh.dimension, self.halo.extend(chi), axis=1)
+        return equations
+
+    def _create_scheme(self, equations: Equations, progress: Progress) -> Monolithic:
+        return Monolithic(equations, self.work, progress)
+
+    def _create_iteration(self, state: Floats, forcing: Forcing, strategy: Strategy) -> March:
+        return March(self.equations, self.scheme, state, forcing, strategy)
+
+    def restore(self, state: Floats, memory: dict[str, float]) -> None:
+        """The level at inflow may have changed since."""
+        assert isinstance(self.equations, TurbulentEquations)
+        state = state.copy()
+        self.equations.impose(state[:, self.mesh.dimension])
+        super().restore(state, memory)
+
+    def fields(self) -> dict[str, Floats]:
+        chi = self.state[:, self.mesh.dimension]
+        return super().fields() | {
+            "eddy_viscosity": self.viscosity * eddy_ratio(chi),
+            "nu_tilde": self.viscosity * chi,
+            "wall_distance": self.distance,
+        }
