@@ -80,11 +80,11 @@ def check_expressions(case: Case) -> None:
     scope = scope_of(case)
     for name, section in case.scalars.items():
         for key, names in scalars_used(section, key_of(name), scope).items():
-            _check_use(case, key, names, allowed=not _SCALAR_MAY_NOT.match(key))
             if section.bounded or section.method not in NODAL_METHODS:
                 given = "bounded = true" if section.bounded else f'method = "{section.method}"'
                 advice = 'use method = "supg"' + " without it" * section.bounded
                 raise _refusal(case, f"{key} uses the scalar {names[0]}, which {given} cannot take; {advice}")
+            _check_use(case, key, names, allowed=not _SCALAR_MAY_NOT.match(key))
     for key, names in scalars_used(case.flow, "flow", scope).items():
         _check_use(case, key, names, allowed=bool(_FLOW_MAY.match(key)))
         if case.flow and case.flow.steady and case.time:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parsolve.case.expression import Expression
-from parsolve.core.arrays import Floats, Ints
+from parsolve.core.arrays import Floats, Ints, Longs
 from parsolve.discretize.boundaries import holders
 from parsolve.discretize.crossing import needs_projection
 from parsolve.discretize.diffusion import Dispersion, with_eddies
@@ -82,6 +82,15 @@ class Conditions:
                 self.natural[number] = ZERO, coefficient, scope.parse(entry.robin.ambient, f"{key}.robin.ambient")
             else:
                 self.natural[number] = scope.parse(entry.flux or 0.0, f"{key}.flux"), ZERO, ZERO
+
+    def valued_nodes(self) -> Iterator[tuple[Longs, Expression]]:
+        """The owned nodes at which each value holds, with that value."""
+        entry = np.full(len(self.mesh.points), -1, np.int32)
+        for facets, nodes in self.mesh.facet_nodes(np.isin(self.holder, list(self.values))):
+            np.maximum.at(entry, nodes, self.holder[facets, None])
+        fixed = np.flatnonzero(entry[: self.mesh.owned] >= 0)
+        places = by_label(entry[fixed], len(self.names))
+        return ((fixed[places[number]], value) for number, value in self.values.items())
 
     def natural_samples(self, rule: RuleOf) -> Iterator[tuple[int, FacetSamples, Floats, Floats]]:
         """Each flux or Robin entry's local facets, with g and c in diffusivity du/dn = g - c u."""

@@ -11,7 +11,7 @@ from parsolve.case.expression import Expression, Scope
 from parsolve.case.schema import Value
 from parsolve.core.arrays import Floats, format_point
 from parsolve.core.errors import InputError
-from parsolve.fem.coefficients import Coefficient, Data, sample, sample_checked, sample_gradient
+from parsolve.fem.coefficients import Coefficient, Data, sample, sample_checked, sample_derivative, sample_gradient
 from parsolve.fem.samples import Samples
 
 SKEW = 1e-9  # of a tensor's diagonal: how far rounding may take it from being symmetric and positive
@@ -138,6 +138,9 @@ class Turbulent(Data):
         """The eddy viscosity varies so much faster than its factor that only its own slope counts."""
         eddies = samples.gradient(self.eddy_viscosity[samples.cells])
         return sample_gradient(self.laminar, samples) + self._factor(samples) * eddies
+
+    def derivative(self, samples: Samples, name: str) -> Any:
+        return sample_derivative(self.laminar, samples, name)
 
 
 def with_eddies(laminar: Coefficient, capacity: Coefficient, viscosity: Floats, prandtl: Coefficient) -> Coefficient:

@@ -26,7 +26,6 @@ from parsolve.fem.samples import facet_samples, nodal_normals
 from parsolve.fem.shares import BoundaryShares
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.mesh.labels import Labels
-from parsolve.mesh.sets import by_label
 from parsolve.ordering.grid import Grid
 from parsolve.ordering.streamline import INFLOW, INTERIOR, OUTFLOW
 from parsolve.pc.hints import Hints, MeshLevels, Subdomains
@@ -85,19 +84,12 @@ class TransportSystem(Evolving):
 
     def _prescribe(self) -> tuple[Mask, Floats]:
         """Which owned nodes have a value, and those values."""
-        entry = np.full(len(self.mesh.points), -1, np.int32)
-        holder = self.conditions.holder
-        for facets, nodes in self.mesh.facet_nodes(np.isin(holder, list(self.conditions.values))):
-            np.maximum.at(entry, nodes, holder[facets, None])
-        entry = entry[: self.mesh.owned]
-        prescribed = np.zeros(len(entry))
-        fixed = np.flatnonzero(entry >= 0)
-        places = by_label(entry[fixed], len(self.conditions.names))
-        for number, value in self.conditions.values.items():
-            nodes = fixed[places[number]]
+        fixed, prescribed = np.zeros(self.mesh.owned, bool), np.zeros(self.mesh.owned)
+        for nodes, value in self.conditions.valued_nodes():
+            fixed[nodes] = True
             scalars = {name: values[nodes] for name, values in nodal_scalars(value, self.mesh.points).items()}
             prescribed[nodes] = value(self.mesh.points[nodes].T, scalars)
-        return entry >= 0, prescribed
+        return fixed, prescribed
 
     def _check_rows(self, rows: Rows, fixed: Mask, origin: str) -> None:
         with np.errstate(all="ignore"):

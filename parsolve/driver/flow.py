@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from msgspec import structs
 
 from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
@@ -15,10 +16,11 @@ from parsolve.fem.probes import Probes
 from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.flow.convergence import Convergence, goal_of, have_settled
 from parsolve.flow.measures import Measures
-from parsolve.flow.model import NOT_FINITE, DivergenceError, create_model
+from parsolve.flow.model import NOT_FINITE, PREFIX, DivergenceError, FlowModel, create_model
 from parsolve.flow.potential import PotentialFlow
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.sets import FacetSets
+from parsolve.nonlinear.controls import Controls
 
 MAX_SPEED = 1e50  # above it the fluxes of momentum and energy may not be finite
 ROUNDED = "rounding may allow no better, as when the pressure is far larger than the part of it that drives the flow"
@@ -50,10 +52,22 @@ def _surface(measures: Measures, fields: dict[str, Floats], excess: Floats, shea
 class FlowRun:
     """A flow model, and how it has fared so far. Everything is collective."""
 
-    def __init__(self, boundaries: FlowBoundaries, progress: Progress) -> None:
+    def __init__(
+        self,
+        boundaries: FlowBoundaries,
+        progress: Progress,
+        create: Callable[[FlowBoundaries, Progress], FlowModel] = create_model,
+        prefix: str = PREFIX,
+    ) -> None:
+        """The SNES options with that prefix override the section's tolerance and limit."""
         boundaries.require_complete()
+        self.controls = controls = Controls(boundaries.mesh.comm, prefix)
+        section = boundaries.section
+        tolerance = controls.rtol if controls.rtol > 0 else section.tolerance
+        limit = controls.limit(section.max_iterations or 0) or section.max_iterations
+        boundaries.section = structs.replace(section, tolerance=tolerance, max_iterations=limit)
         self.boundaries, self.progress, self.measures = boundaries, progress, Measures(boundaries)
-        self.model = create_model(boundaries, progress)
+        self.model = create(boundaries, progress)
         self.iterations, self.residual, self.time = 0, 1.0, 0.0
         self.history: list[float] = []
         self.failure: str | None = None
@@ -71,11 +85,16 @@ class FlowRun:
 
     def solve(self, after_step: Callable[[], bool] = lambda: False) -> None:
         """Iterate to the steady state. The run stops early if `after_step` returns true."""
+        self._iterate(after_step)
+        self.controls.conclude(self.iterations, self.failure)
+
+    def _iterate(self, after_step: Callable[[], bool]) -> None:
         model, section = self.model, self.boundaries.section
         tolerance, limit = section.tolerance or model.tolerance, section.max_iterations or model.max_iterations
         self.progress.phase(f"solving the {section.model.replace('euler', 'Euler')} flow")
         self.residual = model.residual()
         self.history[self.iterations :] = [self.residual]
+        self.controls.monitor(self.iterations, self.residual)
         test, stopped = Convergence(tolerance, model.patience, model.error_estimate), False
         while not test.is_reached(self.residual):
             if self._has_settled():
@@ -99,13 +118,14 @@ class FlowRun:
         """One nonlinear step, or why there is none."""
         model = self.model
         if self.iterations >= limit:
-            return "the iteration limit was reached; raise flow.max_iterations"
+            return f"the iteration limit was reached; raise flow.max_iterations; {model.worst()}"
         try:
             model.iterate(target)
         except DivergenceError as error:
             return f"it diverged in step {self.iterations + 1}: {error}"
         self.iterations, self.residual = self.iterations + 1, model.residual()
         self.history.append(self.residual)
+        self.controls.monitor(self.iterations, self.residual)
         self._follow_forces()
         self.progress.nonlinear_step(self.iterations, self.residual, model.work.linear_iterations)
         return None

@@ -98,11 +98,10 @@ class Problem:
         """The names of the scalars that expressions use."""
         return used_scalars(self.case, self.scope)
 
-    def start_flow(self) -> FlowRun | PotentialRun:
-        """The flow before its solve. The caller destroys it."""
+    def flow_boundaries(self) -> FlowBoundaries:
+        """What a flow is built from."""
         assert self.case.flow
-        boundaries = FlowBoundaries(self.mesh, self.case.flow, self.scope)
-        return (PotentialRun if self.case.flow.model == "potential" else FlowRun)(boundaries, self.progress)
+        return FlowBoundaries(self.mesh, self.case.flow, self.scope)
 
     def keep_flow(self, flow: FlowRun | PotentialRun) -> None:
         """Take its fields, its report and its wind."""
@@ -117,7 +116,7 @@ class Problem:
         """The steady flow, if the case has one."""
         if not self.case.flow:
             return
-        flow = self.start_flow()
+        flow = (PotentialRun if self.case.flow.model == "potential" else FlowRun)(self.flow_boundaries(), self.progress)
         try:
             solve(flow)
             self.keep_flow(flow)

@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import structs
 from petsc4py import PETSc
 
-from parsolve.case.expression import Scope
+from parsolve.case.expression import Scalars, Scope
 from parsolve.case.schema import key_of
 from parsolve.core.arrays import Floats
 from parsolve.core.halo import Halo
@@ -55,6 +55,7 @@ class Stepper:
         self._solver: Solver | None = None
         self._matrix: Any = None  # what the system's matrix was made from
         self._data: Any = None
+        self._preconditioner = ""  # of the last step
         self._fresh = True  # whether the solver has yet to be set up
         self._stage: tuple[float, float] | None = None  # the last step's ends, until its fluxes are measured
         self.readings = StepReadings(problem, name)
@@ -122,17 +123,20 @@ class Stepper:
             assert isinstance(field, NodalField)
             self.problem.scalars[self.name] = field.values
 
-    def advance(self, step: TimeStep) -> bool:
-        """Solve for the stage, and put it in the table. The state stays as it is until `settle`."""
+    def advance(self, step: TimeStep, solved: Solution | None = None) -> bool:
+        """Solve for the stage, and put it in the table. The state stays as it is until `settle`.
+
+        If the stage has been `solved` with other equations, its values are in the table already.
+        """
         self._prepare(step)
-        middle, solution = self._solve()
+        middle, solution = self._solve(solved)
         self._stage, report = (self.time, step.end), solution.report()
         self._seconds.update(report["seconds"])
         self._fallbacks += report.get("fallback", []) if len(self._fallbacks) < 10 else []
         for name, count in ({"setups": self._fresh + len(solution.attempts) - 1} | report).items():
             if name in self.counts or name == "nonlinear_iterations":
                 self.counts[name] = self.counts.get(name, 0) + count
-        self._fresh = False
+        self._fresh, self._preconditioner = False, report["preconditioner"]
         if solution.accuracy:
             self.errors.add(replace(solution.accuracy, error=solution.accuracy.error / self.theta))
         if not solution.converged:
@@ -151,28 +155,40 @@ class Stepper:
         self._reached = None
         self._offer(self.state)
 
-    def _solve(self) -> tuple[Floats, Solution]:
+    def _solve(self, solved: Solution | None) -> tuple[Floats, Solution]:
         """The state at the stage of the step that `system` has been prepared for."""
         assert self._solver
         with self.clock("assemble"):
             self.system.begin(self.state, self.x)
         self._past = self.state
-        solution = self._solver.improve(self.system.rhs, self.x)
+        if solved:
+            self.x.array[:] = self.problem.scalars[self.name][: self.problem.mesh.owned]
+        solution = solved or self._solver.improve(self.system.rhs, self.x)
         return self.system.state(self.x), solution
 
     def _stage_problem(self, scope: Scope, wind: Wind | None, stage: Stage, **changes: Any) -> TransportProblem:
         section = structs.replace(self.section, **changes)
         return self.problem.scalar_problem(self.name, section=section, scope=scope, wind=wind, inertia=stage.inertia)
 
-    def _prepare(self, step: TimeStep) -> None:
-        """Build anew what differs from the step before."""
+    def _stage_scope(self, step: TimeStep, values: Scalars) -> tuple[Scope, Wind | None]:
+        """The names at the stage, with other `values` of some scalars. And the wind, if an unsteady flow gives it."""
         timeline, scope, stage = self.timeline, self.problem.scope, step.stage
         flow = step.wind if self.section.velocity == "flow" else None
+        if timeline.coupled or values:  # a copy, since the system is measured after the table has moved on
+            scope = scope.at(0.0, {**scope.table, **values})
         if timeline.wind or timeline.matrix or timeline.data:
             stands = not (timeline.wind or timeline.matrix or flow)
-            if timeline.coupled:  # the system is measured after the table has moved on
-                scope = scope.at(0.0, dict(scope.table))
             scope = StageScope(scope, stage.start, step.end, stage.theta, stands=stands)
+        return scope, flow
+
+    def posed_at(self, step: TimeStep, values: Scalars) -> TransportProblem:
+        """The equation of a step's stage, if some scalars have these values there."""
+        scope, flow = self._stage_scope(step, values)
+        return self._stage_problem(scope, flow or self._wind(scope), step.stage)
+
+    def _prepare(self, step: TimeStep) -> None:
+        """Build anew what differs from the step before."""
+        timeline, stage, (scope, flow) = self.timeline, step.stage, self._stage_scope(step, {})
         matrix = stage.length, flow, timeline.marks(timeline.wind | timeline.matrix, scope)
         data = timeline.marks(timeline.data, scope)
         if matrix != self._matrix:
@@ -226,7 +242,7 @@ class Stepper:
             **self.counts,
             "residual": self.residual,
             "error_estimate": accuracy.relative_error,
-            "preconditioner": self._solver.krylov.name,
+            "preconditioner": self._preconditioner or self._solver.krylov.name,
             **self.readings.final(self.posed, self.system, self.field(), has_failed=bool(self.failure)),
             "seconds": self.clock.seconds | dict(self._seconds),
             **({"fallback": self._fallbacks} if self._fallbacks else {}),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -36,6 +36,10 @@ class Data:
     def slope(self, samples: Samples) -> Floats:
         """A scalar's gradient within each cell, [axis, cell, point]."""
         raise NotImplementedError
+
+    def derivative(self, samples: Samples, name: str) -> Any:
+        """By the scalar of that name: an array as from `at`, or 0."""
+        return 0.0
 
     def at_nodes(self, mesh: Mesh) -> Floats:
         """By local node. Where it jumps, this is the mean over the cells around, which is complete at owned nodes."""
@@ -127,6 +131,10 @@ class Piecewise(Data):
     def slope(self, samples: Samples) -> Floats:
         return self.collect([partial(sample_gradient, part) for part in self.parts], samples, vector=True)  # type: ignore[arg-type]
 
+    def derivative(self, samples: Samples, name: str) -> Floats:
+        parts = [partial(sample_derivative, part, name=name) for part in self.parts]
+        return self.collect(parts, samples, vector=self.is_wind)
+
     def collect(self, parts: Sequence[Callable[[Samples], Floats]], samples: Samples, *, vector: bool) -> Floats:
         """The values of one function for each part, each in the cells where that part holds."""
         holder = self.holder[self.mesh.cell_numbers(samples.cells)]
@@ -217,6 +225,16 @@ def sample_gradient(coefficient: Coefficient, samples: Samples) -> Floats:
     nodal = nodal_scalars(coefficient, samples.points)
     slopes = {name: samples.gradient(values[samples.cells]) for name, values in nodal.items()}
     return coefficient.gradient(samples.x, scalars_at(coefficient, samples), slopes)
+
+
+def sample_derivative(coefficient: Coefficient | Wind, samples: Samples, name: str) -> Any:
+    """By the scalar of that name: an array as from `sample`, or 0."""
+    if isinstance(coefficient, FormulaWind):
+        parts = np.broadcast_arrays(*(sample_derivative(part, samples, name) for part in coefficient.components))
+        return np.stack(parts) if parts[0].ndim else 0.0
+    if isinstance(coefficient, Expression) and name in coefficient.scalars:
+        return coefficient.derivative(samples.x, scalars_at(coefficient, samples), name)
+    return coefficient.derivative(samples, name) if isinstance(coefficient, Data) else 0.0
 
 
 def sample_nodes(coefficient: Coefficient, mesh: Mesh) -> Floats:

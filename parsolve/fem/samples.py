@@ -41,6 +41,13 @@ class Samples:
         """A density times the circumference 2 pi y if the mesh is axisymmetric, and else as it is."""
         return density * (2 * np.pi * self.x[1]) if self.axisymmetric else density
 
+    @cached_property
+    def basis_gradients(self) -> Floats:
+        """[node, axis, cell, point]"""
+        return np.array(
+            [self.gradient(np.broadcast_to(unit, self.cells.shape)) for unit in np.eye(self.cells.shape[1])]
+        )
+
     def interpolate(self, nodal: Floats) -> Floats:
         values = _sample.interpolate(nodal.reshape(len(nodal), -1), self.cells, self.basis)
         return values[0] if nodal.ndim == 1 else values

@@ -1,10 +1,20 @@
-"""The pattern of a matrix with one unknown per node."""
+"""The pattern of a matrix with its unknowns at the nodes."""
 
 import numpy as np
+from petsc4py import PETSc
 
 from parsolve.core.arrays import Graph, offsets
+from parsolve.core.baij import create_block_matrix
+from parsolve.core.parallel import ownership
 from parsolve.core.petsc import Rows
 from parsolve.mesh.mesh import Mesh
+
+
+def nodal_matrix(mesh: Mesh, width: int) -> PETSc.Mat:
+    """Zero blocks between the nodes that share a cell. Collective."""
+    first, graph = ownership(mesh.comm, mesh.owned)[mesh.comm.rank], mesh.graph()
+    numbers = np.concatenate([first + np.arange(mesh.owned), mesh.ghosts])
+    return create_block_matrix(mesh.comm, Graph(graph.indptr, numbers[graph.indices]), width)
 
 
 def nodal_rows(mesh: Mesh) -> Rows:

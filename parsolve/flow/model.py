@@ -9,15 +9,12 @@ from parsolve.core.progress import Progress
 from parsolve.fem.coefficients import Wind
 from parsolve.flow.boundaries import FlowBoundaries
 from parsolve.linear.krylov import Outcome
+from parsolve.nonlinear.newton import DivergenceError as DivergenceError
 
 PREFIX = "flow_"
 NOT_FINITE = "the residual is not finite; state the case in units that bring its numbers nearer to 1"
 PHASES = ("assemble", "setup", "solve", "estimate")
 _CLASSES = {"incompressible": "IncompressibleFlow", "turbulence.model": "TurbulentFlow", "euler": "EulerFlow"}
-
-
-class DivergenceError(ArithmeticError):
-    """The flow cannot go on. Raised on every rank, with a message that says where and why."""
 
 
 @dataclass
@@ -57,6 +54,9 @@ class FlowModel(Protocol):
 
     def iterate(self, target: float | None = None) -> None:
         """One nonlinear step towards the steady state. The caller will stop at the residual `target`."""
+
+    def worst(self) -> str:
+        """Where the steady equations' residual is largest, in words."""
 
     def advance(self, time: float, step: float, theta: float) -> tuple[int, float]:
         """From `time` to `time + step` by the theta scheme. Returns the nonlinear steps and the last residual."""

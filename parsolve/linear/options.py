@@ -19,6 +19,7 @@ _COMMON = """
     ksp_monitor ksp_monitor_true_residual ksp_converged_reason ksp_gmres_restart ksp_bcgsl_ell
     pc_type pc_python_type pc_factor_levels pc_factor_mat_ordering_type pc_factor_mat_solver_type pc_asm_overlap
     pc_hypre_type pc_gamg_threshold sub_ksp_type sub_pc_type sub_pc_factor_levels log_view options_file
+    snes_rtol snes_atol snes_max_it snes_monitor snes_converged_reason snes_linesearch_type
 """.split()  # noqa: SIM905
 
 

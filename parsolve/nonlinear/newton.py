@@ -16,6 +16,10 @@ class StepError(ArithmeticError):
     """A step has failed, and a more careful one may not. Raised on every rank, with the cause."""
 
 
+class DivergenceError(ArithmeticError):
+    """The iteration cannot go on. Raised on every rank, with a message that says where and why."""
+
+
 class Policy(Protocol[Direction, Trial]):
     """A system of equations at a state, and its rules for a step. Every method is collective."""
 

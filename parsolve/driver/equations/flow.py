@@ -46,6 +46,9 @@ class FlowEquation(Equation):
     def solve(self) -> None:
         self.problem.solve_flow(self.checkpoints.solve_flow)
 
+    def _start_flow(self) -> FlowRun:
+        return FlowRun(self.problem.flow_boundaries(), self.problem.progress)
+
     def open(self) -> None:
         problem = self.problem
         timed = timed_texts(self.section, "flow", problem.scope)
@@ -53,8 +56,7 @@ class FlowEquation(Equation):
             advice = "in a flow only the force and the boundaries' values can"
             raise InputError(f"{problem.scope.origin}{key} must not depend on t; {advice}")
         self.is_foreseen = any(map(_FLOW_DATA.match, timed))
-        run = problem.start_flow()
-        assert isinstance(run, FlowRun)
+        run = self._start_flow()
         self.run, self._is_open = run, True
         self.checkpoints.follow(run)
         problem.flow_wind = run.wind()

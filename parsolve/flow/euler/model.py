@@ -111,6 +111,9 @@ class EulerFlow:
                 self.newton.linearise(self.state, 1.0, self.outflow() / MOST_CFL)
             return error_of(self.newton, self.pieces, self.state, residual)
 
+    def worst(self) -> str:
+        return f"the residual is largest at {self.newton.peak(self._residual(1.0))}"
+
     def iterate(self, target: float | None = None) -> None:
         while self.ramp.quick:
             if self._sweep():

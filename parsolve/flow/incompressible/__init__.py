@@ -164,6 +164,9 @@ class IncompressibleFlow:
     def error_estimate(self) -> float:
         return self.estimator.error(self._steady())
 
+    def worst(self) -> str:
+        return self._steady().worst()
+
     def iterate(self, target: float | None = None) -> None:
         steady = self._steady()
         steady.step((target or self.tolerance) * self._scale())

@@ -8,22 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from parsolve.core.arrays import Floats, Graph, Ints, format_point
-from parsolve.core.baij import create_block_matrix
+from parsolve.core.arrays import Floats, Ints, format_point
 from parsolve.core.errors import InputError
-from parsolve.core.parallel import agreed, ownership
+from parsolve.core.parallel import agreed
 from parsolve.core.petsc import stored_rows
 from parsolve.fem.quadrature import open_rule
 from parsolve.fem.samples import FacetSamples, facet_samples
+from parsolve.fem.sparsity import nodal_matrix
 from parsolve.flow.incompressible._assemble import Assembler
 from parsolve.flow.incompressible.constraints import Constraints
 from parsolve.flow.incompressible.drift import Drift
 from parsolve.flow.incompressible.openings import Openings
 from parsolve.flow.model import Work
 from parsolve.mesh.cells import CellKind
-from parsolve.mesh.mesh import Mesh
 from parsolve.pc.hints import Hints, RowWeights, attach_lazily
 
 HELD = 0.01  # the diagonal of a held direction: small, so that it does not stiffen a multigrid's coarse levels
@@ -49,13 +47,6 @@ class Evaluation(NamedTuple):
     is_steady: bool
     force: float = 0.0  # per unit mass, that drives a periodic flow of a given rate
     push: Floats | None = None  # what a unit of that force takes from the residual
-
-
-def nodal_matrix(mesh: Mesh, width: int) -> PETSc.Mat:
-    """Zero blocks between the nodes that share a cell. Collective."""
-    first, graph = ownership(mesh.comm, mesh.owned)[mesh.comm.rank], mesh.graph()
-    numbers = np.concatenate([first + np.arange(mesh.owned), mesh.ghosts])
-    return create_block_matrix(mesh.comm, Graph(graph.indptr, numbers[graph.indices]), width)
 
 
 class Equations:

@@ -14,7 +14,8 @@ from parsolve.core.arrays import Floats
 from parsolve.core.petsc import create_matrix, stored_rows
 from parsolve.discretize._supg import Assembler
 from parsolve.fem.samples import local_samples
-from parsolve.flow.incompressible.equations import Equations, Evaluation, nodal_matrix
+from parsolve.fem.sparsity import nodal_matrix
+from parsolve.flow.incompressible.equations import Equations, Evaluation
 from parsolve.flow.incompressible.inner import InnerSolver
 from parsolve.flow.model import PREFIX, Work
 from parsolve.pc.hints import Hints, attach_lazily
