@@ -19,7 +19,7 @@ from parsolve.discretize.points import PointLoads
 from parsolve.discretize.protocol import Evolving, Known, TransportProblem
 from parsolve.discretize.supg import add_cells
 from parsolve.discretize.system import Mass, NodalSystem, add_facets
-from parsolve.fem.coefficients import Coefficient, nodal_scalars, sample_nodes
+from parsolve.fem.coefficients import CellData, Coefficient, Piecewise, nodal_scalars, sample_nodes
 from parsolve.fem.fields import NodalField
 from parsolve.fem.integrals import across_periods
 from parsolve.fem.samples import facet_samples, nodal_normals
@@ -207,6 +207,8 @@ class TransportSystem(Evolving):
 
     def approximate(self, function: Coefficient) -> Floats:
         with agreed(self.mesh.comm):
+            if isinstance(function, Piecewise | CellData):  # where it jumps, each side keeps the heat that it holds
+                return function.node_means(self.mesh, self.equation.storage)[: self.mesh.owned]
             return sample_nodes(function, self.mesh)[: self.mesh.owned].copy()
 
     def impose(self, state: Floats) -> None:

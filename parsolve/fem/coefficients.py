@@ -43,10 +43,15 @@ class Data:
 
     def at_nodes(self, mesh: Mesh) -> Floats:
         """By local node. Where it jumps, this is the mean over the cells around, which is complete at owned nodes."""
+        return self.node_means(mesh)
+
+    def node_means(self, mesh: Mesh, weight: "Coefficient | None" = None) -> Floats:
+        """Over the cells around each local node, by their volumes, or by their integrals of `weight`."""
         totals, weights = np.zeros((mesh.dimension, len(mesh.points))), np.zeros(len(mesh.points))
         for samples in local_samples(mesh):
             count, nodes = samples.cells.shape[1], samples.cells.ravel()
-            share, first = samples.measure.sum(axis=1).repeat(count) / count, nodes.min()
+            measure = sample(weight, samples) * samples.measure if weight else samples.measure
+            share, first = measure.sum(axis=1).repeat(count) / count, nodes.min()
             values = self.at(_corners(samples)).reshape(-1, len(nodes))
             for total, density in ((weights, 1.0), *zip(totals, values, strict=False)):
                 sums = np.bincount(nodes - first, share * density)

@@ -127,9 +127,9 @@ def contact(cells, steps):
 def test_two_bodies_in_contact_meet_at_the_temperature_of_their_effusivities():
     coarse, fine = (parsolve.solve(contact(*sizes)).report["transport"] for sizes in ((50, 4), (100, 8)))
     assert math.log2(coarse["error"]["l2"] / fine["error"]["l2"]) > 1.85
-    sudden = contact(2000, 20)
-    sudden["transport"]["initial"], sudden["time"]["theta"] = "where(x < 0, 1, where(x > 0, 0, 0.5))", 1
-    assert parsolve.solve(sudden).report["transport"]["probes"] == pytest.approx([0.9993], abs=0.004)
+    sudden = contact(500, 20)
+    sudden["transport"]["initial"], sudden["time"]["theta"] = "x < 1e-9", 1  # the node between them is steel's
+    assert parsolve.solve(sudden).report["transport"]["probes"] == pytest.approx([0.999302], abs=2e-5)
 
 
 def write_strip(path, **data):
@@ -165,6 +165,12 @@ def test_regions_have_their_own_capacity_and_tensor(tmp_path):
     found = parsolve.solve(case | {"solver": {"ksp_rtol": 1e-12}}).report["transport"]
     assert found["error"]["max"] < 1e-9 and found["fluxes"] == pytest.approx({"cold": -0.1, "hot": 0.1})
     assert found["balance"]["storage"] == pytest.approx(3.6)
+
+
+def test_regions_that_start_apart_keep_their_heat(tmp_path):
+    transport = {"diffusivity": 1e3, "capacity": 9, "initial": 1, "region": {"2": {"capacity": 1, "initial": 0}}}
+    case = {"mesh": write_strip(tmp_path / "m.vtu"), "transport": transport, "time": {"end": 3, "step": 1, "theta": 1}}
+    assert parsolve.solve(case).fields["u"] == pytest.approx(0.9)
 
 
 def heated_channel(model="incompressible", wall=350, **keys):
