@@ -74,9 +74,7 @@ class FlowRun:
         self.error: float | None = None  # estimated
         self.settled = False  # whether it stopped on its forces
         self.coefficients: list[Floats] = []  # [solid, drag or lift], after each step of this run
-        speed = boundaries.mesh.comm.allreduce(
-            float(abs(self.model.wind().at_nodes(boundaries.mesh)).max(initial=0)), MPI.MAX
-        )
+        speed = boundaries.mesh.comm.allreduce(float(abs(self.model.fields()["velocity"]).max(initial=0)), MPI.MAX)
         if speed > MAX_SPEED:
             self.destroy()
             raise InputError(

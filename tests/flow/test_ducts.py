@@ -157,6 +157,9 @@ def test_a_flow_rate_is_met_and_a_lost_rim_is_told():
     plug = flow_of(channel({"type": "inlet", "velocity": [1, 0]}, **options))
     assert plug["rates"]["right"] == pytest.approx(0.9)
     assert ["lets in 10% less" in text for text in plug["warnings"]] == [True]
+    flush = channel(WALL, cells=(4, 10))
+    flush["flow"]["boundary"]["in"] = {"type": "inlet", "where": "x == 0 and abs(y - 0.5) < 0.2", "velocity": [1, 0]}
+    assert "lets in 25% more" in "".join(flow_of(flush)["warnings"])
 
 
 def two_inlets():
@@ -226,6 +229,13 @@ def test_the_fluid_beside_a_solid_flows_as_it_would_alone(scheme):
     assert flow["probes"][1]["velocity"] == [0, 0]
     assert flow["probes"][2]["velocity"][0] == pytest.approx(-0.25, abs=0.04)  # the return flow under a long lid
     assert list(flow["forces"])[-1] == "interface"
+
+
+def test_a_solid_in_a_periodic_duct_takes_the_whole_force():
+    case = channel(WALL, cells=(8, 4), viscosity=100, force=[1, 0], regions=["abs(x - 1) > 0.25 or y > 0.5"])
+    case["flow"]["boundary"] = {"walls": WALL | {"where": "all"}}
+    case["mesh"]["periodic"] = [["left", "right"]]
+    assert sum(force[0] for force in flow_of(case)["forces"].values()) == pytest.approx(2 - 0.25)
 
 
 def radial_source():

@@ -35,7 +35,7 @@ def on_inner_walls(boundaries: FlowBoundaries) -> Iterator[str]:
 
 
 def on_inlets(constraints: Constraints, velocity: Floats, time: float) -> Iterator[str]:
-    """An inlet whose rim takes another entry's velocity does not carry what its own says."""
+    """An inlet does not carry what its velocity says if another entry holds its rim, or if the rim crosses a wall."""
     boundaries, meter = constraints.boundaries, constraints.meter
     entries, stated = list(boundaries.entries.items()), np.full(len(meter.nodes), np.nan)
     inlets = [k for k, (_, entry) in enumerate(entries) if entry.type == "inlet" and entry.flow_rate is None]
@@ -48,13 +48,17 @@ def on_inlets(constraints: Constraints, velocity: Floats, time: float) -> Iterat
             stated[shares] = (values * meter.areas[shares]).sum(axis=1)
     found = meter.outflows(velocity)
     meant, carried, size = meter.totals(np.column_stack([stated, found, abs(stated)])).T
+    is_closed = np.array([entry.type in ("wall", "slip") for _, entry in entries], bool)
+    holders = constraints.entry[meter.nodes]
+    leaks = is_closed[meter.entries] & (holders >= 0)
+    carried += boundaries.mesh.comm.allreduce(np.bincount(holders[leaks], found[leaks], len(entries)).astype(float))
     for number in inlets:
         if abs(carried[number] - meant[number]) > RIM_LOSS * size[number] > 0:
             share = (meant[number] - carried[number]) / size[number]
             change = f"{abs(share):.0%} {'more' if share > 0 else 'less'}"
             yield (
                 f"the inlet flow.boundary.{entries[number][0]} lets in {change} "
-                "than its velocity means, since another entry holds its rim; give its flow_rate, which is met exactly"
+                "than its velocity means, because of its rim; give its flow_rate, which is met exactly"
             )
 
 
