@@ -16,6 +16,7 @@ from parsolve.core.errors import InputError
 from parsolve.fem.transfer import cell_centres
 from parsolve.mesh.defects import find_defects
 from parsolve.mesh.formats import read_mesh
+from parsolve.mesh.pairing import pair_declared
 
 CODES = {"triangle": 5, "quad": 7, "tetra": 10, "pyramid": 12, "wedge": 14, "hexahedron": 17}
 WEDGE = {"inlet": (49, 1), "lower": (74, 1.51542661), "outlet": (49, 0.823673019), "upper": (74, 1.5)}
@@ -248,12 +249,14 @@ def test_links(tmp_path):
 
 
 @pytest.mark.parametrize("declared", [False, True])
-def test_a_periodic_connection_gets_a_warning(tmp_path, declared):
+def test_a_periodic_connection_gives_a_period(tmp_path, declared):
     mark = [node("p", "GridConnectivityProperty", None, node("Periodic", "Periodic"))] * declared
     links = (patch(name, "GridConnectivity1to1", [[i, 1], [i, 2]], *mark) for name, i in (("west", 1), ("east", 3)))
     mesh = read_mesh(write_cgns(tmp_path / "a.cgns", 2, cgns_zone("a", grid([0, 1, 2], [0, 1]), connections(*links))))
     assert sizes(mesh) == {"west": 1, "east": 1}
     assert "periodic boundaries (the connections west, east)" in mesh.notes[0]
+    pair_declared(mesh, mesh.declared)
+    assert [(first, second, shift.tolist()) for first, second, shift in mesh.periods] == [("west", "east", [2, 0])]
 
 
 def general(kind):

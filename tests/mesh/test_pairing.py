@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cfd_files import write_foam
+from cfd_files import write_fluent, write_foam
 from meshing import unit_mesh, write_su2
 from mpi4py import MPI
 from polyhedral import ordinary
@@ -71,6 +71,11 @@ def test_openfoam_gives_cyclic_patches(tmp_path):
 
     write_foam(tmp_path, ordinary("hexahedron", 1), patch_at=patch_at)
     assert sorted(np.abs(shifts_of(tmp_path)).tolist()) == [[0, 0, 1], [1, 0, 0]]
+
+
+def test_fluent_gives_periodic_zones(tmp_path):
+    extra = b"(45 (16 periodic left)())\n(45 (17 shadow right)())"
+    assert np.abs(shifts_of(write_fluent(tmp_path / "a.cas", ordinary("quad", 2), extra=extra))).tolist() == [[1, 0]]
 
 
 @pytest.fixture

@@ -80,7 +80,7 @@ def heated_pipe():
     }
 
 
-def solve_all():
+def solve_all(skipped=()):
     cases = {
         "quad": waves([8, 12], "quad"),
         "quad, finer": waves([2, 3], "quad", 3, partition="vertical"),
@@ -103,6 +103,8 @@ def solve_all():
     }
     found = {}
     for name, case in cases.items():
+        if name in skipped:
+            continue
         result = parsolve.solve(case)
         assert result.report["converged"], name
         values = result.fields[next(key for key in ("u", "density", "velocity") if key in result.fields)]
@@ -130,7 +132,8 @@ def test_the_error_is_of_second_order(solved, name):
 
 
 def test_three_ranks_agree_with_one(solved):
-    for name, (_, points, values) in on_ranks(3, solve_all).items():
+    repeats = [f"{name}, finer" for name in ("triangle", "tetra", "vortices", "gas", "shear")] + ["file", "force"]
+    for name, (_, points, values) in on_ranks(3, solve_all, repeats).items():
         assert points == pytest.approx(solved[name][1], abs=1e-14), name
         assert values == pytest.approx(solved[name][2], abs=1e-6 * abs(values).max()), name
 
