@@ -84,7 +84,8 @@ def test_a_viscous_flow_is_the_same_in_any_units_and_from_any_guess(ranks):
     truths = solved_all({name: case | DIRECT for name, case in similar.items()})
     for name, (report, rows) in on_ranks(ranks, solved_all, {name: row[0] for name, row in cases.items()}).items():
         _, kind, speed, at_rest = cases[name]
-        assert report["converged"] and not report["warnings"] and report["flow"]["error_estimate"] <= GOAL, name
+        assert report["converged"] and report["flow"]["error_estimate"] <= GOAL, name
+        assert ["lets in 8% less" in text for text in report["warnings"]] == [True] * (kind == "channel"), name
         assert error(rows, truths[kind][1], speed, at_rest) < 2 * GOAL, name
 
 
