@@ -75,7 +75,10 @@ def test_openfoam_gives_cyclic_patches(tmp_path):
 
 def test_fluent_gives_periodic_zones(tmp_path):
     extra = b"(45 (16 periodic left)())\n(45 (17 shadow right)())"
-    assert np.abs(shifts_of(write_fluent(tmp_path / "a.cas", ordinary("quad", 2), extra=extra))).tolist() == [[1, 0]]
+    uneven = ordinary("quad", 2)
+    even = uneven._replace(points=np.round(2 * uneven.points) / 2)
+    assert shifts_of(write_fluent(tmp_path / "a.cas", uneven, extra=extra)) == []
+    assert shifts_of(write_fluent(tmp_path / "a.cas", even, extra=extra)) == [[1, 0]]
 
 
 @pytest.fixture
