@@ -10,6 +10,7 @@ from parsolve.core.errors import InputError, nearest
 
 COMMANDS = {
     "solve": "solve a case (the default command)",
+    "sweep": "solve a case at several values of a key: a table and a plot",
     "compare": "race preconditioners on one case or matrix: a table and a plot",
     "matrix": "solve a linear system from a file",
     "mesh": "describe a mesh: cells, boundaries, volume, aspect ratios, fields",
@@ -48,6 +49,10 @@ def _parser() -> argparse.ArgumentParser:
         help="go on from a checkpoint",
     )
     commands["solve"].add_argument("--plot", metavar="FILE", help="a picture, .png, .pdf or .svg")
+    commands["sweep"].add_argument("case", metavar="CASE")
+    commands["sweep"].add_argument("range", metavar="KEY=VALUES", help="FIRST:LAST:STEP or A,B,C: flow.angle=0:10:2")
+    commands["sweep"].add_argument("--output", metavar="FILE.csv", help="the table; by default CASE-sweep.csv")
+    commands["sweep"].add_argument("--plot", metavar="FILE", help="the picture; by default named after the table")
     commands["compare"].add_argument("case", nargs="?", metavar="CASE|MATRIX")
     commands["compare"].add_argument("--output", "--plot", metavar="FILE", help="the plot; by default compare.png")
     commands["compare"].add_argument(
@@ -63,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     commands["reproduce"].add_argument("--quick", action="store_true", help="only the smallest meshes")
     commands["reproduce"].add_argument("--output", metavar="FOLDER", help="where the convergence plots go")
     for name, command in commands.items():
-        if name in ("solve", "compare", "mesh"):
+        if name in ("solve", "sweep", "compare", "mesh"):
             command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a case key")
         if name not in ("cases", "info"):
             command.add_argument("--report", metavar="FILE.json", help="write the figures as JSON")

@@ -95,7 +95,7 @@ def _launch_warning(comm: Any, command: str) -> str | None:
     if mismatch := launcher_mismatch(comm):
         return f"{mismatch}. Each solves the whole case"
     unlaunched = comm.size == 1 and not _count(*MPIEXEC_COUNTS) and _srun_tasks() == 0
-    if command == "solve" and unlaunched and (tasks := _count("SLURM_NTASKS")) > 1:
+    if command in ("solve", "sweep") and unlaunched and (tasks := _count("SLURM_NTASKS")) > 1:
         return f"the SLURM job has {tasks} tasks and this run uses 1; start it with srun or mpiexec"
     return None
 

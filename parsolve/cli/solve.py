@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from parsolve.case.load import DEFAULT_CASE, builtin_names, load_case
 from parsolve.cli.console import Console
-from parsolve.cli.summary import finish, scalar_sections
+from parsolve.cli.summary import finish
 from parsolve.core.parallel import from_root
 from parsolve.driver import run as driver
 from parsolve.driver.files import name_files, pictures
@@ -29,7 +29,7 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
     console.say(case.title or case.origin)
     with solver_options(case.solver):
         report, output = driver.run(case, comm, console, restart=restart).report, case.output
-        solved = [name for name in case.scalars if name in scalar_sections(report)]
+        solved = [name for name in case.scalars if name in driver.scalar_sections(report)]
         files = [
             output.file,
             *pictures(output.plot, solved).values(),

@@ -8,6 +8,7 @@ from parsolve.cli.console import Console
 from parsolve.core.arrays import format_point
 from parsolve.core.parallel import on_root
 from parsolve.core.text import plain_text
+from parsolve.driver.run import scalar_sections
 from parsolve.linear.options import unread_options
 from parsolve.output.files import write_report
 
@@ -29,20 +30,20 @@ def finish(console: Console, comm: Any, report: Mapping[str, Any], path: str | N
     if report.get("stopped") and not report["converged"] and "checkpoint" in report:
         console.complain(f"stopped by SIGTERM; the same command with --restart goes on from {report['checkpoint']}")
         return STOPPED
+    complain_of_failures(console, report)
+    return 0 if report["converged"] else 1
+
+
+def complain_of_failures(console: Console, report: Mapping[str, Any], where: str = "") -> None:
+    """A line for each solve that did not converge, which starts with `where`."""
     sections = {f"{name} solve": report.get(name, {}) for name in ("flow", "transport", "system")}
     for what, section in (sections | {f"solve for {name}": s for name, s in report.get("scalars", {}).items()}).items():
         if failure := section.get("failure"):
             steps = section.get("linear_iterations", section["iterations"])
             console.complain(
-                f"the {what} did not converge: {failure} "
+                f"{where}the {what} did not converge: {failure} "
                 f"(residual {section['residual']:.1e} after {steps:,} iterations with {section['preconditioner']})"
             )
-    return 0 if report["converged"] else 1
-
-
-def scalar_sections(report: Mapping[str, Any]) -> dict[str, Any]:
-    """Each scalar's section of a report, by its name."""
-    return ({"u": report["transport"]} if "transport" in report else {}) | report.get("scalars", {})
 
 
 def _summary(report: Mapping[str, Any]) -> Rows:
@@ -59,6 +60,13 @@ def _summary(report: Mapping[str, Any]) -> Rows:
         for name, force in list(flow["forces"].items())[:MAX_LISTED]:
             drag, lift = flow["coefficients"][name].values()
             yield f"force on {plain_text(name)}", f"{format_point(force)}; drag coefficient {drag:.5g}, lift {lift:.5g}"
+            if any(flow["friction_forces"][name]):
+                parts = (
+                    f"{flow[f'{part}_coefficients'][name]['drag']:.5g} of {part}" for part in ("pressure", "friction")
+                )
+                yield f"drag on {plain_text(name)}", ", ".join(parts)
+            if y_plus := flow.get("y_plus", {}).get(name):
+                yield f"y+ on {plain_text(name)}", f"mean {y_plus['mean']:.3g}, largest {y_plus['max']:.3g}"
         largest = max(map(abs, flow["rates"].values()), default=0.0)
         crossed = [(name, rate) for name, rate in flow["rates"].items() if abs(rate) > CLOSED * largest]
         for name, rate in crossed[:MAX_LISTED] if crossed and len(flow["rates"]) > len(flow["forces"]) else ():

@@ -18,6 +18,7 @@ from parsolve.flow.convergence import Convergence, goal_of, have_settled
 from parsolve.flow.measures import Measures
 from parsolve.flow.model import NOT_FINITE, PREFIX, DivergenceError, FlowModel, create_model
 from parsolve.flow.potential import PotentialFlow
+from parsolve.flow.turbulence.resolution import WallResolution
 from parsolve.mesh.mesh import Mesh
 from parsolve.mesh.sets import FacetSets
 from parsolve.nonlinear.controls import Controls
@@ -188,11 +189,20 @@ class FlowRun:
         return self.model.wind()
 
     def surface(self) -> Surface:
-        return _surface(self.measures, self.fields(), *self.model.surface())
+        surface = _surface(self.measures, self.fields(), *self.model.surface())
+        if resolution := self._resolution():
+            surface.columns["y_plus"] = resolution.at_nodes()
+        return surface
+
+    def _resolution(self) -> WallResolution | None:
+        """Of a turbulent flow."""
+        shear = self.model.surface()[1] if self.boundaries.section.turbulence else None
+        return None if shear is None else WallResolution(self.boundaries, self.fields()["velocity"], shear)
 
     def report(self, probes: Probes) -> dict[str, Any]:
-        work = self.model.work
-        for text in self.model.warnings() if self.failure is None else ():
+        work, forces = self.model.work, self.model.forces()
+        y_plus, coarse = resolution.judge() if (resolution := self._resolution()) else ({}, [])
+        for text in (*self.model.warnings(), *coarse) if self.failure is None else coarse:
             self.progress.warn(text)
         return {
             "model": self.boundaries.section.model,
@@ -204,7 +214,9 @@ class FlowRun:
             **({"settled": True} if self.settled else {}),
             "history": self.history,
             "preconditioner": work.preconditioner,
-            **self.measures.report(self.fields(), self.model.forces(), probes, self.time),
+            **self.measures.report(self.fields(), forces, probes, self.time),
+            **self.measures.parts(forces, self.model.friction_forces()),
+            **({"y_plus": y_plus} if y_plus else {}),
             **self.model.rates(),
             "seconds": work.seconds,
             **({"failure": self.failure} if self.failure else {}),
@@ -235,7 +247,8 @@ class PotentialRun:
         return _surface(self.measures, fields, fields["pressure"][: self.flow.mesh.owned], None)
 
     def report(self, probes: Probes) -> dict[str, Any]:
-        return self._report | self.measures.report(self.fields(), self._report["forces"], probes)
+        forces = self._report["forces"]
+        return self._report | self.measures.report(self.fields(), forces, probes) | self.measures.parts(forces, {})
 
     def destroy(self) -> None:
         pass

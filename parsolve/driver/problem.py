@@ -1,7 +1,7 @@
 """A case on its mesh, with the table of fields that its equations share."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from parsolve.discretize.ledger import Ledger, statement
 from parsolve.discretize.methods import discretise
 from parsolve.discretize.protocol import Discretisation, TransportProblem
 from parsolve.driver.flow import FlowRun, PotentialRun, Surface
+from parsolve.driver.guesses import Guesses
 from parsolve.driver.lines import LineProbes
 from parsolve.driver.periodic import settle_periods
 from parsolve.fem.coefficients import Wind
@@ -57,8 +58,8 @@ def describe_mesh(mesh: Mesh) -> dict[str, Any]:
 class Problem:
     """A case on its mesh, and the fields and report sections that solving it has given so far. All is collective."""
 
-    def __init__(self, case: Case, comm: MPI.Comm, progress: Progress) -> None:
-        self.case, self.comm, self.progress = case, comm, progress
+    def __init__(self, case: Case, comm: MPI.Comm, progress: Progress, guesses: Guesses | None = None) -> None:
+        self.case, self.comm, self.progress, self.guesses = case, comm, progress, guesses
         # The table: each scalar at the local nodes, for expressions. Within a time step it holds the stage's values.
         self.scalars: dict[str, Floats] = {}
         self.scope = scope = scope_of(case, self.scalars)
@@ -79,6 +80,8 @@ class Problem:
             inputs.refined(self.mesh)
         self.mesh = joined(self.mesh, scope.origin)
         inputs.follow(self.mesh)
+        if guesses:
+            guesses.attach(self.mesh)
         self.winds = {name: given_wind(case, scope, self.mesh, name) for name in case.scalars}
         self.flow_wind: Wind | None = None
         self.probes = Probes(self.mesh, case.output.probes, f"{scope.origin}output.probes")
@@ -118,7 +121,8 @@ class Problem:
             return
         flow = (PotentialRun if self.case.flow.model == "potential" else FlowRun)(self.flow_boundaries(), self.progress)
         try:
-            solve(flow)
+            with self.guesses.around(flow) if self.guesses else nullcontext():
+                solve(flow)
             self.keep_flow(flow)
         finally:
             flow.destroy()

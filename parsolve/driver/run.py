@@ -2,6 +2,7 @@
 
 import signal
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from parsolve.core.text import plain_text
 from parsolve.driver.checkpoints import Checkpoints
 from parsolve.driver.coupling import equations_of
 from parsolve.driver.files import Restart, name_files, pictures, restart_file
+from parsolve.driver.guesses import Guesses
 from parsolve.driver.overshoot import warn_of_overshoot
 from parsolve.driver.problem import Problem
 from parsolve.driver.schedule import Schedule
@@ -66,8 +68,16 @@ def solve(case: CaseSource, *, comm: Any = None, restart: Restart = False) -> Re
     return result
 
 
-def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = False, routine: bool = True) -> Result:
-    """Unless it is `routine`, a checkpoint is written only on SIGTERM."""
+def run(
+    case: Case,
+    comm: MPI.Comm,
+    progress: Progress,
+    *,
+    restart: Restart = False,
+    routine: bool = True,
+    guesses: Guesses | None = None,
+) -> Result:
+    """Unless it is `routine`, a checkpoint is written only on SIGTERM. Steady solves start from any `guesses`."""
     start = time.perf_counter()
     collect_garbage(comm)  # of the runs before
     case = from_root(comm, lambda: name_files(case))
@@ -79,7 +89,7 @@ def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = Fa
         progress.warn("time.theta is below 0.5, so only a small enough step is stable")
     checkpoints = Checkpoints(case, comm, progress, restart_file(case, restart), routine=routine)
     with as_one_warning(comm, progress), checkpoints.watching():
-        problem = Problem(case, comm, progress)
+        problem = Problem(case, comm, progress, guesses)
         checkpoints.attach(problem)
         equations = equations_of(problem, checkpoints)
         stepping = [equation for equation in equations if schedule and equation.is_stepping]
@@ -95,6 +105,11 @@ def run(case: Case, comm: MPI.Comm, progress: Progress, *, restart: Restart = Fa
     report |= {"warnings": progress.warnings, "seconds": comm.allreduce(time.perf_counter() - start, MPI.MAX)}
     mesh, fields = mesh.opened(fields)
     return Result(report, mesh.points[: mesh.owned], {name: values[: mesh.owned] for name, values in fields.items()})
+
+
+def scalar_sections(report: Mapping[str, Any]) -> dict[str, Any]:
+    """Each scalar's section of a report, by its name."""
+    return ({"u": report["transport"]} if "transport" in report else {}) | report.get("scalars", {})
 
 
 def _results(problem: Problem, *, write: bool) -> tuple[Mesh, dict[str, Floats]]:

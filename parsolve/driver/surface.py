@@ -109,6 +109,7 @@ def _draw(
     if surface and surface.solids.members:
         labels = {"cp": "pressure coefficient", "cf": "skin friction along the stream"}
         labels = {"pressure": "pressure", "shear": "wall shear stress"} if surface.is_duct else labels
+        labels |= {"y_plus": "y+ of the first cell"} if "y_plus" in surface.columns else {}
         axis = surface.axis
     for scalar in scalars:
         labels |= {scalar.column: f"diffusivity d{scalar.name}/dn", scalar.name: scalar.name}

@@ -71,6 +71,16 @@ class Measures:
             **({"error": errors} if errors else {}),
         }
 
+    def parts(self, forces: Mapping[str, Any], frictions: Mapping[str, Floats]) -> dict[str, Any]:
+        """The report's forces and coefficients of the pressure, and those of the friction."""
+        friction = {name: frictions.get(name, np.zeros(self.mesh.dimension)) for name in forces}
+        pressure = {name: force - friction[name] for name, force in forces.items()}
+        found: dict[str, Any] = {}
+        for part, parts in (("pressure", pressure), ("friction", friction)):
+            found[f"{part}_forces"] = {name: force.tolist() for name, force in parts.items()}
+            found[f"{part}_coefficients"] = {name: self.coefficients(force) for name, force in parts.items()}
+        return found
+
     def _error(self, name: str, values: Floats, exact: list[Expression]) -> dict[str, float]:
         """An enclosed incompressible flow's pressure is compared without its mean."""
         mesh, boundaries = self.mesh, self.boundaries

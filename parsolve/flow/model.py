@@ -46,6 +46,12 @@ class FlowModel(Protocol):
     def restore(self, state: Floats, memory: dict[str, float]) -> None:
         """Go on from a checkpoint. `state` has a row for each owned node."""
 
+    def start_from(self, state: Floats, first: Floats) -> None:
+        """Before any step, take a like flow's steady state as the guess. That flow was built with the state `first`.
+
+        Both have a row for each owned node. The residual keeps the scale of this flow's own start.
+        """
+
     def residual(self) -> float:
         """Of the steady equations at the state, relative to a scale that is kept in `memory`."""
 
@@ -72,6 +78,9 @@ class FlowModel(Protocol):
 
     def forces(self) -> dict[str, Floats]:
         """The force of the fluid on each wall and slip entry, less that of the free stream's pressure."""
+
+    def friction_forces(self) -> dict[str, Floats]:
+        """The part of `forces` that is due to shear, for the entries that may have one."""
 
     def rates(self) -> dict[str, Any]:
         """By the report's key, and by entry: the volume that leaves in unit time, and for a gas the mass too.

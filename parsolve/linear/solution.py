@@ -57,6 +57,6 @@ class Solver(Protocol):
         """From zero."""
 
     def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> Solution:
-        """One time step, from the guess in `x`."""
+        """From the guess in `x`, as in a time step."""
 
     def destroy(self) -> None: ...

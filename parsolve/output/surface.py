@@ -16,6 +16,7 @@ from parsolve.mesh.sets import FacetSets
 from parsolve.output.picture import save_figure
 
 MOST_NAMED = 10  # boundaries in a legend
+SPIKE = 5  # times the friction that a twentieth of the nodes exceed, above which a peak is cut off
 
 
 class SurfacePatch(NamedTuple):
@@ -101,9 +102,11 @@ def draw_surface(
             _curve(axes, patch, axis, key, color=f"C{number}", label=plain_text(name).replace("$", r"\$").lstrip("_"))
         axes.set(xlabel="distance along the boundary" if axis is None else "xyz"[axis], ylabel=labels[key])
         axes.ticklabel_format(axis="y", useOffset=False)
+        if key in ("cf", "shear"):
+            _crop_spike(axes, np.concatenate([patch.columns[key] for patch in patches.values()]))
         if key == "cp":
             axes.invert_yaxis()  # suction is drawn upwards, by custom
-        if key.startswith(("shear", "flux")):
+        if key.startswith(("shear", "flux", "y_plus")):
             axes.axhline(0, color="0.5", linewidth=0.8)  # so that an even one looks even
     panels[0].set_title(title, parse_math=False)
     if len(patches) <= MOST_NAMED:
@@ -114,6 +117,13 @@ def draw_surface(
     for axes in panels:
         axes.grid(alpha=0.3)
     save_figure(figure, path)
+
+
+def _crop_spike(axes: Any, values: Floats) -> None:
+    """The friction is infinite at a sharp leading edge, and would flatten the rest of its curve."""
+    values = values[np.isfinite(values)]
+    if len(values) and 0 < SPIKE * (usual := np.quantile(values, 0.95)) < values.max():
+        axes.set_ylim(min(1.1 * values.min(), -0.1 * usual), 2 * usual)
 
 
 def _curve(axes: Any, patch: SurfacePatch, axis: int | None, key: str, **style: Any) -> None:

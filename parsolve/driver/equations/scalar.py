@@ -1,6 +1,6 @@
 """A scalar whose equation is linear, once the fields that it uses are known."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from parsolve.case.schema import key_of
@@ -42,7 +42,8 @@ class ScalarEquation(Equation):
             unknowns, which = count_unknowns(system), f" of {name}" * bool(problem.case.scalar)
             progress.phase(f"solving for {unknowns:,} unknowns{which} with {krylov.ksp.getType()} and {krylov.name}")
             try:
-                solution = solver.solve(system.rhs, x)
+                solve = partial(problem.guesses.solve, name, solver) if problem.guesses else solver.solve
+                solution = solve(system.rhs, x)
                 solution.warn(progress, "the solution" + which)
                 field = system.field(x)
                 report = {"unknowns": unknowns, **solution.report()}

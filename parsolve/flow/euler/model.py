@@ -85,6 +85,12 @@ class EulerFlow:
         self.memory = memory
         self._move_to(self.equations.extend(state))
 
+    def start_from(self, state: Floats, first: Floats) -> None:
+        """The guess changes as the first state has, so that it follows a new angle or Mach number."""
+        guess = state + (self.own - first)
+        guess[:, [0, -1]] = state[:, [0, -1]] * self.own[:, [0, -1]] / first[:, [0, -1]]
+        self._move_to(self.equations.extend(guess))
+
     def _move_to(self, state: Floats, residuals: dict[float, Floats] | None = None) -> None:
         """`residuals` are those that are known already, by order."""
         self.state, self.own, self._residuals = state, state[: self.mesh.owned], residuals or {}
@@ -260,6 +266,9 @@ class EulerFlow:
 
     def forces(self) -> dict[str, Floats]:
         return self.conditions.forces(self.state)
+
+    def friction_forces(self) -> dict[str, Floats]:
+        return {}
 
     def rates(self) -> dict[str, dict[str, float]]:
         return self.conditions.rates(self.state)

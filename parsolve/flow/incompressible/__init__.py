@@ -131,6 +131,10 @@ class IncompressibleFlow:
         self.strategy.newton *= self.scheme.exact
         self.state, self.steady = self.halo.extend(state), None
 
+    def start_from(self, state: Floats, first: Floats) -> None:
+        self.numbers["scale"] = self._scale()
+        self.restore(state, {})
+
     def _force(self, time: float) -> Floats | None:
         if not (force := self.boundaries.section.force):
             return None
@@ -310,6 +314,9 @@ class IncompressibleFlow:
 
     def forces(self) -> dict[str, Floats]:
         return self._loads().forces()
+
+    def friction_forces(self) -> dict[str, Floats]:
+        return self._loads().friction_forces()
 
     def surface(self) -> tuple[Floats, Floats]:
         return self.boundaries.density * self.state[: self.mesh.owned, self.pressure], self._loads().shear()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parsolve.core.arrays import Floats
+from parsolve.core.arrays import Floats, Mask
 from parsolve.fem.samples import facet_samples
 from parsolve.fem.shares import BoundaryShares
 from parsolve.flow.incompressible.constraints import Constraints
@@ -35,19 +35,31 @@ class Loads:
     def forces(self) -> dict[str, Floats]:
         """Collective."""
         boundaries = self.constraints.boundaries
-        forces = boundaries.density * (self.pressure + self.viscous) + boundaries.datum * self.normal
+        return self._totals(boundaries.density * (self.pressure + self.viscous) + boundaries.datum * self.normal)
+
+    def friction_forces(self) -> dict[str, Floats]:
+        """The integrals of `shear`. Collective."""
+        return self._totals(self._friction())
+
+    def _totals(self, forces: Floats) -> dict[str, Floats]:
+        boundaries = self.constraints.boundaries
         totals = self.shares.by_part(forces, len(boundaries.entries))
         if boundaries.mesh.axisymmetric:
             totals[:, 1] = 0  # radial forces cancel over the turn
         totals, solids = boundaries.mesh.comm.allreduce(totals), boundaries.solids()
         return {name: total for name, total in zip(boundaries.entries, totals, strict=True) if name in solids}
 
-    def shear(self) -> Floats:
-        """At the owned nodes; zero off the walls."""
+    def _on_walls(self) -> Mask:
         entries = self.constraints.boundaries.entries
-        walls = np.array([entry.type == "wall" for entry in entries.values()], bool)[self.shares.parts]
+        return np.array([entry.type == "wall" for entry in entries.values()], bool)[self.shares.parts]
+
+    def _friction(self) -> Floats:
+        """The viscous force along the walls. Across a wall there is none, so that part counts as pressure."""
         normals = self.normal / np.maximum(np.linalg.norm(self.normal, axis=1, keepdims=True), 1e-300)
         force = self.viscous - normals * (self.viscous * normals).sum(axis=1, keepdims=True)
-        area = self.shares.by_node(self.area * walls)
-        force *= self.constraints.boundaries.density
-        return self.shares.by_node(force * walls[:, None]) / np.maximum(area, 1e-300)[:, None]
+        return self.constraints.boundaries.density * force * self._on_walls()[:, None]
+
+    def shear(self) -> Floats:
+        """At the owned nodes; zero off the walls."""
+        area = self.shares.by_node(self.area * self._on_walls())
+        return self.shares.by_node(self._friction()) / np.maximum(area, 1e-300)[:, None]
