@@ -38,6 +38,8 @@ class BuoyantFlow(IncompressibleFlow):
                 raise InputError(f'{use} scheme = "split" cannot take; use scheme = "monolithic"')
             if boundaries.section.flow_rate is not None:
                 raise InputError(f"{use} flow.flow_rate cannot take; drive the flow by a constant in flow.force")
+            if boundaries.section.turbulence:
+                raise InputError(f"{use} flow.turbulence cannot take; buoyancy needs a laminar flow")
             self.joined = Joined(self.equations, len(names))
             self.parts.append(self.joined)
             self.scheme = Monolithic(self.joined, self.work, progress)

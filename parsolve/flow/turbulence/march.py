@@ -2,19 +2,21 @@
 
 import numpy as np
 
+from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.nonlinear import LEAST_COURANT, LOOSEST, Iteration, Trial
-from parsolve.flow.model import DivergenceError
-from parsolve.nonlinear.newton import StepError
+from parsolve.nonlinear.newton import DivergenceError, StepError
 
 START_COURANT = 10.0
 RETURN_COURANT = 1e4  # the most that follows a failure; above it pseudo-time hardly restrains a step
 # The shares of a step that are tried, and what each multiplies the Courant number by.
 GROWTH = {1.0: 2.0, 0.5: 1.0, 0.25: 0.5, 0.1: 0.5}
 # Where a whole step leaves little of its own residual, the Courant number grows by EASE over that, up to MOST_GROWTH.
-EASE, MOST_GROWTH = 1.0, 10.0
+# That waits for a residual below CALM times the flow's speed, since the first steps are easy and the next are not.
+EASE, MOST_GROWTH, CALM = 1.0, 10.0, 3e-3
 # Chi grows exponentially while a boundary layer forms, and its residual with it. A search that demands a fall takes
 # four times the steps, and one that allows a tenfold rise diverges.
 ALLOWED_RISE = 3.0
+WILD = 0.05  # of the flow's speed: the most that the residual may rise to, or rises would follow each other
 TIGHTEST = 1e-2  # tolerance of a linear solve. The last digits cost more cycles than another step would
 IDLE_STEPS = 60  # that do not halve the least residual so far. Boundary layers take up to half as many to form
 NO_STEADY_STATE = (
@@ -47,19 +49,19 @@ class March(Iteration):
         return tuple(GROWTH)
 
     def objection(self, trial: Trial) -> str | None:
-        if trial.ratio < ALLOWED_RISE:
+        room = WILD * self.largest(self.state) / trial.direction.before
+        if trial.ratio < np.clip(room, 1, ALLOWED_RISE):
             return None
         return "the residual grows" if np.isfinite(trial.ratio) else "the residual is not finite"
 
     def accept(self, trial: Trial) -> None:
         super().accept(trial)
-        plan, growth = self.strategy, GROWTH[trial.share]
-        if trial.share == 1:
+        plan, growth, norm = self.strategy, GROWTH[trial.share], self.norm()
+        if norm < CALM * self.largest(self.state) and trial.share == 1:
             growth = max(growth, EASE / max(trial.ratio, EASE / MOST_GROWTH))
         plan.inverse_courant /= growth
         if trial.ratio > 1 and not plan.inverse_courant:
             self._march(RETURN_COURANT)
-        norm = self.norm()
         plan.best, plan.stale = (norm, 0.0) if norm < plan.best / 2 else (plan.best, plan.stale + 1)
 
     def _adapt(self, ratio: float, share: float, change: float) -> None:
@@ -68,6 +70,8 @@ class March(Iteration):
     def retreat(self, error: StepError) -> None:
         if self.courant <= LEAST_COURANT:
             raise DivergenceError(f"{error} even at a Courant number of {self.courant:.1g}; {self.worst()}") from None
+        if isinstance(self.scheme, Monolithic) and 1 < self.courant < RETURN_COURANT:
+            self.scheme.failures = 0  # where chi grows fast the matrix is nearly singular, and no solver would help
         self._march(min(self.courant / 10, RETURN_COURANT))
 
     def equation_name(self, column: int) -> str:
