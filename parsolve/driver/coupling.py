@@ -34,12 +34,14 @@ def equations_of(problem: Problem, checkpoints: Checkpoints) -> list[Equation]:
 def groups(needs: Needs) -> list[tuple[str, ...]]:
     """The sets of equations that need each other, however indirectly. A set follows all that it needs."""
     reach = {name: _reach(name, needs) for name in needs}
-    found: dict[tuple[str, ...], None] = {}  # in order, and each once
-
+    found, placed = [], set[str]()
     for name in needs:
-        for other in sorted((other for other in needs if other in reach[name]), key=lambda other: len(reach[other])):
-            found[tuple(member for member in needs if member in reach[other] and other in reach[member])] = None
-    return list(found)
+        waiting = [other for other in needs if other in reach[name] and other not in placed]
+        for other in sorted(waiting, key=lambda other: len(reach[other])):
+            if other not in placed:
+                found.append(tuple(member for member in waiting if member in reach[other] and other in reach[member]))
+                placed.update(found[-1])
+    return found
 
 
 def _reach(name: str, needs: Needs) -> set[str]:

@@ -23,7 +23,7 @@ def warn_of_overshoot(problem: Problem, name: str) -> None:
         return
     if report["error_estimate"] > LARGE:  # then the solver is at fault, and not the mesh
         return
-    first, scopes, initial = problem.scalar_problem(name), iter([scope]), None
+    first, scopes, initial = problem.scalar_problem(name, is_frozen="solved_together" in report), iter([scope]), None
     if time := problem.sections.get("time"):
         initial, timeline = coefficient_of(first, "initial"), Timeline(section, scope, name)
         if timeline.data or timeline.matrix:  # the ends of the steps, and their middles

@@ -107,6 +107,19 @@ def local_samples(mesh: Mesh, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
         yield from cell_samples(mesh, block, rule_of)
 
 
+class KeptSamples:
+    """`local_samples` that keep their measures and gradients, for a Jacobian that is assembled many times."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[int, RuleOf], list[Samples]] = {}
+
+    def of(self, mesh: Mesh, rule_of: RuleOf = open_rule) -> list[Samples]:
+        """The mesh must outlive this object."""
+        if (key := (id(mesh), rule_of)) not in self._kept:
+            self._kept[key] = list(local_samples(mesh, rule_of))
+        return self._kept[key]
+
+
 def own_samples(mesh: Mesh, rule_of: RuleOf = open_rule) -> Iterator[Samples]:
     """Over the rank's own cells, so that the ranks together cover the domain once."""
     for block in mesh.blocks:

@@ -9,6 +9,8 @@ from parsolve.core.arrays import Floats
 
 Nodes = tuple[int, ...]
 
+FEW_POINTS, MOST_RULES = 64, 256  # the basis is kept for this many quadrature rules, which each assembly asks for anew
+
 
 @dataclass(frozen=True)
 class CellKind:
@@ -48,6 +50,18 @@ class CellKind:
 
     def shape(self, xi: Floats) -> tuple[Floats, Floats]:
         """The nodal basis at reference points: values [point, node] and gradients [point, node, axis]."""
+        if len(xi) > FEW_POINTS:
+            return self._shape(xi)
+        if (key := xi.astype(float).tobytes()) not in self._shapes and len(self._shapes) >= MOST_RULES:
+            self._shapes.clear()
+        values, gradients = self._shapes[key] = self._shapes.get(key) or self._shape(xi)
+        return values.copy(), gradients.copy()
+
+    @cached_property
+    def _shapes(self) -> dict[bytes, tuple[Floats, Floats]]:
+        return {}
+
+    def _shape(self, xi: Floats) -> tuple[Floats, Floats]:
         if self.name == "pyramid":
             return _pyramid_shape(xi)
         s, count = self.simplex_axes, len(xi)

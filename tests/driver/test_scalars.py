@@ -186,3 +186,16 @@ def test_snes_options_mean_what_they_do_in_petsc(capfd):
     norms = [float(norm) for norm in re.findall(r"SNES Function norm (\S+)", printed)]
     assert len(norms) == found["nonlinear_iterations"] + 1 and norms[-1] <= 1e-3 * norms[0] < norms[-2]
     assert "converged due to CONVERGED_FNORM_RELATIVE" in printed
+
+
+def test_a_rate_that_saturates_finds_no_negative_root():
+    """The substrate runs out before the far wall. Its flux follows from the equation's first integral."""
+    uptake = {"diffusivity": 1, "source": "-20*S/(0.01 + S)", "boundary": {"left": {"value": 1}}}
+    found = reports(case_of((100, 1), {"S": uptake}))["S"]
+    assert found["min"] > -1e-6
+    assert found["fluxes"]["left"] == pytest.approx(math.sqrt(40 * (1 - 0.01 * math.log(101))), rel=1e-3)
+
+
+def test_a_conductivity_may_vary_a_thousandfold():
+    scalars = {"T": {"diffusivity": "exp(7*T)", "boundary": {"left": {"value": 1}, "right": {"value": 0}}}}
+    assert reports(case_of((100, 1), scalars))["T"]["fluxes"]["left"] == pytest.approx(math.expm1(7) / 7, rel=1e-3)

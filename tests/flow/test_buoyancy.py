@@ -46,14 +46,16 @@ def test_units_and_offsets_change_nothing():
     assert flux / (capacity * viscosity / 0.71 * rise) == pytest.approx(nusselt(plain, 1e4), rel=1e-5)
 
 
-def layer(rayleigh):
+def layer(rayleigh, cells=12):
     """Half a wave of the rolls that set in first, between rigid plates."""
     sides = {"left": "slip", "right": "slip", "bottom": "wall", "top": "wall"}
     flow = {"model": "incompressible", "viscosity": rayleigh**-0.5, "force": [0, "T"]}
     flow["boundary"] = {name: {"type": kind} for name, kind in sides.items()}
     heat = {"diffusivity": rayleigh**-0.5, "velocity": "flow", "initial": "1 - y + 0.01*sin(pi*y)*cos(pi*x/1.008)"}
     heat["boundary"] = {"bottom": {"value": 1}, "top": {"value": 0}}
-    report = solved({"mesh": {"box": {"cells": [12, 12], "upper": [1.008, 1]}}, "flow": flow, "scalar": {"T": heat}})
+    report = solved(
+        {"mesh": {"box": {"cells": [cells, cells], "upper": [1.008, 1]}}, "flow": flow, "scalar": {"T": heat}}
+    )
     return report["scalars"]["T"]["fluxes"]["bottom"] * math.sqrt(rayleigh) / 1.008
 
 

@@ -119,9 +119,10 @@ def overshoot(problems: Iterable[TransportProblem], values: Bounds, initial: Coe
     if bounds.low == math.inf or bounds.high == -math.inf:  # nothing sets the level of u
         return None
     linear = problem.section.method in ("supg", "galerkin")
-    remedy = "transport.bounded = true" + ("" if linear else ' with method = "supg"')
+    remedy = f"{problem.key}.bounded = true" + ("" if linear else ' with method = "supg"')
     coarse = "the mesh or the time step" if problem.case.time else "the mesh"
-    return f"u runs {values}, where its data allow {bounds}; refine {coarse}, or set {remedy}"
+    advice = f"refine {coarse}" + f", or set {remedy}" * (not problem.is_frozen)
+    return f"{problem.name} runs {values}, where its data allow {bounds}; {advice}"
 
 
 def _rules(problem: TransportProblem) -> list[RuleOf]:

@@ -19,11 +19,11 @@ from parsolve.linear.krylov import Outcome
 from parsolve.linear.solver import LinearSolver
 from parsolve.linear.target import Gauge, Target
 from parsolve.linear.vectors import norm, scratch
+from parsolve.nonlinear.controls import Controls
 from parsolve.nonlinear.newton import Policy, newton_step
 from parsolve.pc.hints import Hints, attach_lazily
-from parsolve.pc.parts.option import Option
 
-NEWTON_STEPS = Option(200, low=0)  # -snes_max_it
+NEWTON_STEPS = 200  # unless -snes_max_it says otherwise
 START = 1e-3  # the reduction asked of the linear scheme's solve, which gives the first guess
 FORCING = 0.1  # and the least asked of a Newton step's
 # A step's length and the sweeps after it, until the residual falls by DESCENT. The last is taken in any case, and
@@ -80,7 +80,8 @@ class BoundedNewton:
     """Keeps its preconditioner from step to step, and from solve to solve, while it serves. All is collective."""
 
     def __init__(self, equations: Correction, progress: Progress, hints: Callable[[], Hints], gauge: Gauge) -> None:
-        self.equations, self.max_steps = equations, NEWTON_STEPS.read("snes_max_it")
+        self.equations, self.controls = equations, Controls(equations.matrix.comm.tompi4py())
+        self.max_steps = self.controls.limit(NEWTON_STEPS)
         self.jacobian, self.mild = (equations.matrix.duplicate(copy=True) for _ in range(2))
         for matrix in (self.jacobian, self.mild):
             attach_lazily(matrix, hints)
@@ -112,6 +113,7 @@ class BoundedNewton:
             if self.linear.enforces and solution.converged:
                 self._polish(x, goal, target, solution)
             self.equations.scale_caps(4.0**self.softenings)
+        self.controls.conclude(solution.more["nonlinear_iterations"], solution.failure)
         solution.residual, solution.seconds = norm(self._r), clock.seconds["all"]
         return solution
 
@@ -195,6 +197,7 @@ class BoundedNewton:
                 equations.residual(x, r)
                 return failure
             norms.append(self._take_step(x, math.inf if guessing else norms[-1]))
+            self.controls.monitor(solution.more["nonlinear_iterations"], norms[-1])
             target = goal if 0.5 * norms[-2] < norms[-1] <= goal else target
             pace = FORCING if guessing else (norms[-1] / (norms[-2] or 1.0)) ** 2
             forcing = min(FORCING, max(pace, 0.3 * target / (norms[-1] or 1.0), 1e-6))

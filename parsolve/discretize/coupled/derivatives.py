@@ -39,6 +39,7 @@ class Pointwise:
     samples: Samples
     nodal: Floats
     past: Floats | None
+    is_mild: bool = False  # whether the diffusivity is taken as it stands, as in Picard's method
 
     def by_scalar(self, name: str) -> Floats:
         """The cells' matrices of the derivative by that scalar's nodal values."""
@@ -47,7 +48,7 @@ class Pointwise:
         load -= sample_derivative(equation.source, samples, name)
         if self.past is not None:
             load += sample_derivative(equation.storage, samples, name) * self._rate
-        flux, along = self._diffusion(name)
+        flux, along = (None, 0.0) if self.is_mild else self._diffusion(name)
         matrices = self._matrices(load, self.carried_change(name), flux, along)
         if flux is not None and self._is_stabilised:  # R holds the slope of the diffusivity, and so that of the scalar
             slopes = np.einsum("acq,jacq->cqj", flux, samples.basis_gradients)

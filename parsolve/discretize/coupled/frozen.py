@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from parsolve.discretize.protocol import TransportProblem
 from parsolve.discretize.system import add_facets
 from parsolve.discretize.transport import TransportSystem
 from parsolve.fem.coefficients import Wind, nodal_scalars, sample, sample_derivative
-from parsolve.fem.samples import facet_samples, local_samples
+from parsolve.fem.samples import KeptSamples, facet_samples
 
 # A scalar's equation, from its name, the values of those that are being solved for, and the wind of a flow that is.
 Pose = Callable[[str, Scalars, Wind | None], TransportProblem]
@@ -51,23 +52,33 @@ class Frozen(TransportSystem):
         for vector in (x, product):
             vector.destroy()
 
+    @cached_property
+    def uses(self) -> dict[str, list[str]]:
+        """The names of the scalars in each key that uses any."""
+        return scalars_used(self.problem.section, self.problem.key, self.problem.scope)
+
     def _assemble(self, rows: Rows) -> Ints:
         reacting = super()._assemble(rows)
         self._uncut = _like(rows, np.copy)
         return reacting
 
-    def jacobian(self, columns: Sequence[Column]) -> dict[Column, Rows]:
-        """The derivative of the residual by each of those fields on which it depends."""
-        problem = self.problem
-        used = set().union(*scalars_used(problem.section, problem.key, problem.scope).values())
+    def jacobian(self, columns: Sequence[Column], batches: KeptSamples, *, mild: bool) -> dict[Column, Rows]:
+        """The derivative of the residual by each of those fields on which it depends.
+
+        A `mild` one leaves out the change of the diffusivity.
+        """
+        problem, used = self.problem, set[str]().union(*self.uses.values())
         is_carried = problem.section.velocity == "flow"
         wanted = [column for column in columns if (is_carried if isinstance(column, int) else column in used)]
         blocks: dict[Column, Rows] = {column: _like(self._uncut, np.zeros_like) for column in wanted}
         blocks[problem.name] = _like(self._uncut, np.copy)
         assemblers = {column: Assembler(blocks[column], np.zeros(self.mesh.owned)) for column in wanted}
         with agreed(self.mesh.comm):
-            for samples in local_samples(self.mesh, self.equation.rule):
-                at, nothing = Pointwise(self.equation, samples, self.values, self.past), np.zeros(samples.cells.shape)
+            for samples in batches.of(self.mesh, self.equation.rule):
+                at, nothing = (
+                    Pointwise(self.equation, samples, self.values, self.past, mild),
+                    np.zeros(samples.cells.shape),
+                )
                 for column, assembler in assemblers.items():
                     matrices = at.by_velocity(column) if isinstance(column, int) else at.by_scalar(column)
                     assembler.add_matrices(samples.cells, matrices, nothing)
@@ -123,10 +134,12 @@ class ScalarState:
         """Of the frozen matrices, and above 0."""
         return np.maximum(np.column_stack([system.diagonal for system in self.systems]), 1e-300)
 
-    def jacobian(self, columns: Sequence[Column]) -> Iterator[tuple[int, Column, Rows]]:
+    def jacobian(
+        self, columns: Sequence[Column], batches: KeptSamples, *, mild: bool = False
+    ) -> Iterator[tuple[int, Column, Rows]]:
         """The blocks that are not 0, each with the place of its row's scalar. Collective."""
         for place, system in enumerate(self.systems):
-            yield from ((place, column, rows) for column, rows in system.jacobian(columns).items())
+            yield from ((place, column, rows) for column, rows in system.jacobian(columns, batches, mild=mild).items())
 
 
 class CoupledScalars:

@@ -14,7 +14,9 @@ from parsolve.core.parallel import Stopwatch
 from parsolve.core.progress import Progress
 from parsolve.discretize.coupled.blocks import NodalBlocks
 from parsolve.discretize.coupled.frozen import CoupledScalars, ScalarState
+from parsolve.discretize.coupled.positive import SignKeeper
 from parsolve.fem.coefficients import Wind
+from parsolve.fem.samples import KeptSamples
 from parsolve.linear.accuracy import TOLERANCE, Accuracy
 from parsolve.linear.krylov import Outcome
 from parsolve.linear.singular import SingularError
@@ -33,6 +35,10 @@ SHARES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3)
 # A fast reaction's residual rises in steps that bring it nearer. So this many may raise it, if each changes no scalar
 # by more than BOLD times its size.
 GAMBLES, BOLD = 4, 1.5
+# A diffusivity that varies is taken as it stands until a step changes each scalar by less than this share of its
+# range, or for this many steps. From far off, its derivative leads to values at which it vanishes.
+MILD_CHANGE, MILD_STEPS = 0.2, 8
+CYCLES, MOST_FAILURES = 60, 4  # the default solver's limit, and how often pseudo-time answers that before the fallback
 FIRST_COURANT, LEAST_COURANT, MOST_COURANT = 1e4, 1e-2, 1e10  # a pseudo-time step, in the time to cross a cell
 ROUNDING = 1e-14  # of the Jacobian's diagonal times the values: a residual that cannot be lowered
 FLAT = 1e-6  # of the largest size that a scalar or its residual has had: the least that counts as a range or a load
@@ -52,7 +58,8 @@ class NewtonSolution(Solution):
 class Direction(NamedTuple):
     step: Floats  # what to subtract from the values, by local node
     weights: Floats  # that make each residual a share of its scalar's size
-    is_modest: bool  # whether it may be taken though the residual rises
+    is_modest: bool  # whether it may be taken as a gamble, though the residual rises
+    is_safe: bool  # whether it is taken whatever the residual does
 
 
 class Trial(NamedTuple):
@@ -71,9 +78,10 @@ class ScalarNewton(Policy[Direction, Trial]):
     def __init__(self, mesh: Mesh, halo: Halo, count: int, progress: Progress, prefix: str = "") -> None:
         self.mesh, self.comm, self.halo, self.progress = mesh, mesh.comm, halo, progress
         self.controls, self.blocks = Controls(mesh.comm, prefix), NodalBlocks(mesh, count)
-        hints = Hints(mesh.points[: mesh.owned])
+        self.batches, hints = KeptSamples(), Hints(mesh.points[: mesh.owned])
         attach_lazily(self.blocks.matrix, lambda: hints)
         self.linear = LinearSolver(self.blocks.matrix, progress, prefix)
+        self.failures = 0  # of the linear solver
         self.x, self.b = self.blocks.matrix.createVecs()
 
     def solve(self, scalars: CoupledScalars, values: Floats, wind: Wind | None = None) -> list[NewtonSolution]:
@@ -84,11 +92,14 @@ class ScalarNewton(Policy[Direction, Trial]):
         self.noise, self.most_residual, self.most_size = np.zeros((3, len(scalars.names)))
         with self.clock("assemble"):
             self.state = scalars.keep(scalars.evaluate(values, wind))
+        self.keeper = SignKeeper(self.comm, scalars, wind)
+        varies = any("diffusivity" in key for system in self.state.systems for key in system.uses)
+        self.mild_steps = MILD_STEPS if varies and scalars.past is None else 0
         self.accuracies = [Accuracy(math.inf)] * len(scalars.names)
         try:
             self._iterate()
         except DivergenceError as error:
-            self.work.failure = f"{error}; {self._worst()}"
+            self.work.failure = f"{error}; {self._advice()}{self._worst()}"
         self.controls.conclude(self.steps, self.work.failure)
         self.work.seconds = self.clock.seconds | self.work.seconds
         more = {"nonlinear_iterations": self.steps, "setups": self.setups, "solved_together": list(scalars.names)}
@@ -146,7 +157,7 @@ class ScalarNewton(Policy[Direction, Trial]):
         self.row_scales = 1 / (self.units * self._norms(state.diagonal))
         with self.clock("assemble"):
             blocks.clear()
-            for row, name, rows in state.jacobian(names):
+            for row, name, rows in state.jacobian(names, self.batches, mild=bool(self.mild_steps)):
                 column = names.index(str(name))
                 blocks.add(row, column, rows, self.row_scales[row], self.units[column])
             terms = np.einsum("ncr,nc->nr", abs(blocks.parts[0][blocks.diagonal]), abs(self._own / self.units))
@@ -165,7 +176,7 @@ class ScalarNewton(Policy[Direction, Trial]):
         """With the matrix as it stands."""
         self.b.array[:] = (self.state.residual * self.row_scales).ravel()
         try:
-            attempts = self.linear.approximate(self.b, self.x, tolerance).attempts
+            attempts = self._attempts(tolerance)
         except SingularError as error:
             raise StepError(str(error)) from None
         for outcome in attempts:
@@ -173,15 +184,24 @@ class ScalarNewton(Policy[Direction, Trial]):
             self.work.seconds = {phase: spent + outcome.seconds[phase] for phase, spent in self.work.seconds.items()}
         self.work.preconditioner = outcome.preconditioner
         if not outcome.residual < USABLE:
+            self.failures += 1
             raise StepError(f"the linear solve failed, as {outcome.failure}")
         return self.x.array_r.reshape(self._own.shape) * self.units
+
+    def _attempts(self, tolerance: float) -> list[Outcome]:
+        """A Jacobian that defeats the default solver is more often far from the root than too hard for it."""
+        krylov = self.linear.krylov
+        if self.failures >= MOST_FAILURES or not krylov.is_default:
+            return self.linear.approximate(self.b, self.x, tolerance).attempts
+        with krylov.tolerances(rtol=tolerance, atol=0, max_it=min(CYCLES, self.linear.limit)):
+            return [krylov.solve(self.b, self.x)]
 
     def _estimate(self) -> float:
         """The largest error over its scalar's range, as the size of Newton's next correction."""
         errors = np.zeros(len(self.accuracies))
         if self._norms(self.state.residual).any():
-            if not self.steps or self.courant < math.inf:
-                self.courant = math.inf
+            if not self.steps or self.courant < math.inf or self.mild_steps:
+                self.courant, self.mild_steps = math.inf, 0
                 self._linearise()
             try:
                 errors = self._largest(abs(self._correction(ESTIMATING)))
@@ -199,10 +219,17 @@ class ScalarNewton(Policy[Direction, Trial]):
         self._linearise()
         needed = 0.0 if self.controls.has_tolerance else 0.03 * self.target / self._relative().max()
         step = self._correction(float(np.clip(max(self.tolerance, needed), TIGHTEST, LOOSEST)))
+        step = self.halo.extend(step)
+        limited = self.keeper.limited(self.state.values, step) if self.controls.searches else None
+        step = step if limited is None else limited
         sizes, changes = self._largest(abs(self._own)), self._largest(abs(step))
         self.most_size = np.maximum(self.most_size, sizes)
         is_modest = bool(sizes.any() and (changes <= BOLD * sizes)[sizes > 0].all())
-        return Direction(self.halo.extend(step), 1 / (self.state.diagonal * np.maximum(self.units, changes)), is_modest)
+        is_safe = is_modest and (limited is not None or self.mild_steps > 0)
+        if self.mild_steps:
+            spans = self._largest(self._own) + self._largest(-self._own)
+            self.mild_steps = self.mild_steps - 1 if (changes > MILD_CHANGE * spans).any() else 0
+        return Direction(step, 1 / (self.state.diagonal * np.maximum(self.units, changes)), is_modest, is_safe)
 
     def shares(self) -> tuple[float, ...]:
         return SHARES if self.controls.searches else (1.0,)
@@ -222,17 +249,15 @@ class ScalarNewton(Policy[Direction, Trial]):
             return trial.state
         if not math.isfinite(trial.ratio):
             return "the residual is not finite"
+        if trial.ratio < 1 - trial.share / 10 or trial.direction.is_safe or not self.controls.searches:
+            return None
         may_rise = (self.gambles and trial.direction.is_modest) or self._relative().max() <= RESIDUAL
-        return (
-            None
-            if trial.ratio < 1 - trial.share / 10 or may_rise or not self.controls.searches
-            else "the residual grows"
-        )
+        return None if may_rise else "the residual grows"
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial.state, ScalarState)
         self.state = self.scalars.keep(trial.state)
-        self.gambles -= bool(self.gambles and trial.ratio >= 1 - trial.share / 10)
+        self.gambles -= bool(self.gambles and trial.ratio >= 1 - trial.share / 10 and not trial.direction.is_safe)
         self.tolerance = 0.3 * trial.ratio**2
         self.courant *= (10 if trial.ratio < 0.3 else 2) if trial.share == 1 else max(trial.share, 0.25)
         self.courant = math.inf if self.courant > MOST_COURANT else self.courant
@@ -241,6 +266,12 @@ class ScalarNewton(Policy[Direction, Trial]):
         if self.courant <= LEAST_COURANT:
             raise DivergenceError(f"Newton's method diverged in step {self.steps + 1}: {error}") from None
         self.courant = min(self.courant / 10, FIRST_COURANT)
+
+    def _advice(self) -> str:
+        """A rate between two undershoots has the wrong sign, and may leave the equations with no root."""
+        if not (names := self.keeper.undershot(self.state.values)):
+            return ""
+        return f"{names[0]} has fallen below 0, so the mesh may be too coarse for its reaction; "
 
     def _worst(self) -> str:
         shares = self.state.residual / self.state.diagonal / self._sizes()

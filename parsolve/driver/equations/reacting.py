@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from parsolve.case.expression import Scalars
+from parsolve.case.schema import key_of
 from parsolve.core.arrays import Floats
+from parsolve.core.errors import InputError
 from parsolve.core.halo import Halo
 from parsolve.core.parallel import ownership
 from parsolve.discretize.coupled.frozen import CoupledScalars
@@ -28,6 +30,9 @@ class ReactingScalars(ScalarEquation):
     def __init__(self, problem: Problem, names: tuple[str, ...], checkpoints: Checkpoints) -> None:
         super().__init__(problem, names, checkpoints)
         self._stack = ExitStack()
+        for name in (name for name in names if problem.case.scalars[name].bounded):
+            reason = f"{name} is solved together with the flow, which {key_of(name)}.bounded = true cannot take"
+            raise InputError(f"{problem.scope.origin}{reason}; remove it")
 
     @staticmethod
     def declared(problem: Problem) -> dict[str, set[str]]:

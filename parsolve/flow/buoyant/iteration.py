@@ -12,7 +12,6 @@ from parsolve.core.errors import InputError
 from parsolve.core.parallel import agreed
 from parsolve.discretize.coupled.frozen import CoupledScalars, ScalarState
 from parsolve.fem.coefficients import FormulaWind, NodalWind, nodal_scalars, sample
-from parsolve.fem.samples import local_samples
 from parsolve.flow.buoyant.joined import Joined
 from parsolve.flow.convergence import FLAT
 from parsolve.flow.incompressible.equations import Evaluation, Forcing
@@ -37,9 +36,9 @@ ALLOWED_GROWTH = 1.0  # of the residual of a pseudo-time step's own equations, o
 AIMED_RATIO = 0.5  # of those two residuals, for which the next step's length is chosen
 MOST_LENGTHENING = 8.0  # of the step, from one to the next
 RETREAT = 4.0  # the factor by which a step that failed is shortened
-# Two changes in a row that are this nearly parallel show one mode. If it grows, as a layer's rolls do from a
+# Two changes in a row that have a cosine above PARALLEL show one mode. If it grows, as a layer's rolls do from a
 # disturbance, a step of more than FOLLOWING times its time scale would damp it, and find the unstable state.
-PARALLEL, FOLLOWING = 0.9, 0.6
+PARALLEL, FOLLOWING = 0.6, 0.6
 CREEPING = 100  # a force f drives a viscous flow in a domain of size L at about f L^2 / (CREEPING viscosity)
 RESCALING = 2.0  # the factor by which a scalar's unit must be off before it is renewed
 
@@ -151,7 +150,7 @@ class BuoyantIteration(Iteration):
         volumes, masses = self.found.volumes, np.zeros((len(self.names), len(self.mesh.points)))
         for mass, system in zip(masses, self.scalar_state.systems, strict=True):
             capacity = system.equation.capacity
-            for samples in local_samples(self.mesh) if capacity.constant is None else ():
+            for samples in self.joined.batches.of(self.mesh) if capacity.constant is None else ():
                 samples.add_load(sample(capacity, samples), mass)
             mass[: len(volumes)] += volumes * (capacity.constant or 0.0)
             mass[system.nodal.dirichlet.nodes] = 0

@@ -11,7 +11,7 @@ from parsolve.discretize._supg import Assembler
 from parsolve.discretize.coupled.blocks import NodalBlocks
 from parsolve.discretize.coupled.derivatives import against_basis
 from parsolve.discretize.coupled.frozen import ScalarState
-from parsolve.fem.samples import Samples, local_samples
+from parsolve.fem.samples import KeptSamples, Samples
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.flow.incompressible.equations import Equations, Evaluation
 from parsolve.pc.hints import Hints, RowWeights, attach_lazily
@@ -34,6 +34,7 @@ class Joined(Equations):
         self.matrix, self.weights, self.places = self.blocks.matrix, np.empty(0), slice(d, d + count)
         self.free = np.tile(np.eye(d), (len(slots), 1, 1))  # each local node's projector on its free directions
         self.free[slots >= 0] = flow.constraints.projectors
+        self.batches, self._centres = KeptSamples(), dict[int, tuple[Samples, Floats]]()
         scalars = tuple(range(d, d + count))
         hints = Hints(whole.points[: whole.owned], extras={RowWeights: lambda: RowWeights(self.weights, -1, scalars)})
         attach_lazily(self.matrix, lambda: hints)
@@ -66,7 +67,7 @@ class Joined(Equations):
     def add_scalars(self, state: ScalarState, names: Sequence[str], units: Floats) -> None:
         """The scalars' equations, by the velocity and by the scalars, each of which is measured in its unit."""
         d = self.mesh.dimension
-        for place, field, rows in state.jacobian([*range(d), *names]):
+        for place, field, rows in state.jacobian([*range(d), *names], self.batches):
             weights = self.weights[:, d + place]
             if isinstance(field, str):
                 self.blocks.add(d + place, d + names.index(field), rows, weights, units[names.index(field)])
@@ -87,22 +88,21 @@ class Joined(Equations):
             for _ in range(1 + len(axes))
         ]
         assemblers = [Assembler(rows, np.zeros(self.mesh.owned)) for rows in loads]
-        for samples in local_samples(self.mesh):
-            gradients = samples.basis_gradients * (self._tau(samples, velocity, rate) * samples.measure)
-            upwind = np.einsum("iacq,acq->icq", gradients, samples.interpolate(velocity))
-            tests = [samples.basis.T[:, None] * samples.measure + upwind, *(gradients[:, axis] for axis in axes)]
+        for samples in self.batches.of(self.mesh):
+            gradients, weights = samples.basis_gradients, self._tau(samples, velocity, rate) * samples.measure
+            upwind = np.einsum("iacq,acq->icq", gradients, weights * samples.interpolate(velocity))
+            tests = [samples.basis.T[:, None] * samples.measure + upwind]
+            tests += [weights * gradients[:, axis] for axis in axes]
             for assembler, test in zip(assemblers, tests, strict=True):
                 assembler.add_matrices(samples.cells, against_basis(samples, test), np.zeros(samples.cells.shape))
         return loads
 
     def _tau(self, samples: Samples, velocity: Floats, rate: float) -> Floats:
         """The flow's own, [cell, 1]."""
-        size, reference = samples.cells.shape[1], samples.reference_gradients.mean(axis=0)[None]
-        centres = replace(
-            samples, basis=np.full((1, size), 1 / size), reference_gradients=reference, weights=np.ones(1)
-        )
-        gradients, u = centres.basis_gradients[..., 0], centres.interpolate(velocity)[..., 0]
-        metric = _METRIC[self.mesh.dimension, size] * np.einsum("iac,ibc->abc", gradients, gradients)
+        if id(samples) not in self._centres:
+            self._centres[id(samples)] = _centres_and_metric(samples)
+        centres, metric = self._centres[id(samples)]
+        u = centres.interpolate(velocity)[..., 0]
         square = np.einsum("ac,abc,bc->c", u, metric, u) + _VISCOUS * ((self.viscosity * metric) ** 2).sum(axis=(0, 1))
         return 1 / np.maximum(np.sqrt(square), rate / _MOST_STEPS)[:, None]
 
@@ -111,3 +111,11 @@ class Joined(Equations):
 
     def destroy(self) -> None:
         self.blocks.destroy()
+
+
+def _centres_and_metric(samples: Samples) -> tuple[Samples, Floats]:
+    """The cells' centres, and there the flow's metric [axis, axis, cell]."""
+    size, reference = samples.cells.shape[1], samples.reference_gradients.mean(axis=0)[None]
+    centres = replace(samples, basis=np.full((1, size), 1 / size), reference_gradients=reference, weights=np.ones(1))
+    gradients = replace(centres).basis_gradients[..., 0]  # of a copy, which is not kept
+    return centres, _METRIC[samples.points.shape[1], size] * np.einsum("iac,ibc->abc", gradients, gradients)
