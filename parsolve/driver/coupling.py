@@ -25,7 +25,7 @@ def equations_of(problem: Problem, checkpoints: Checkpoints) -> list[Equation]:
     found = []
     for names in groups(needs):
         group = {name: needs[name] & set(names) for name in names}
-        if not (kind := next((kind for kind in kinds() if kind.takes(group)), None)):
+        if not (kind := next((kind for kind in kinds() if kind.takes(problem, group)), None)):
             raise InputError(f"{problem.scope.origin}{' and '.join(names)} use each other, and cannot be solved so")
         found.append(kind(problem, names, checkpoints))
     return found

@@ -36,7 +36,7 @@ class Equation:
         return {}
 
     @staticmethod
-    def takes(needs: dict[str, set[str]]) -> bool:
+    def takes(problem: Problem, needs: dict[str, set[str]]) -> bool:
         """Whether it solves this group, in which each equation needs all the others, given as by `declared`."""
         raise NotImplementedError
 

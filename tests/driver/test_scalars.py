@@ -6,11 +6,11 @@ import re
 import meshio
 import numpy as np
 import pytest
-from support import on_ranks, quiet_case
+from support import ROOT, on_ranks, quiet_case
 
 import parsolve
 from parsolve.core.errors import InputError
-from parsolve.driver.coupling import groups
+from parsolve.driver import coupling, equations
 
 ALL = {"where": "all"}
 
@@ -28,7 +28,16 @@ def reports(case, **options):
 
 def test_groups_follow_what_they_need():
     needs = {"C": {"A", "B"}, "A": {"B", "flow"}, "B": {"A"}, "flow": set(), "D": {"D"}}
-    assert groups(needs) == [("flow",), ("A", "B"), ("C",), ("D",)]
+    assert coupling.groups(needs) == [("flow",), ("A", "B"), ("C",), ("D",)]
+
+
+def test_the_manuals_new_equation_takes_one_file(tmp_path, monkeypatch):
+    page = (ROOT / "docs/reference/architecture.md").read_text(encoding="utf-8")
+    (tmp_path / "speed.py").write_text(re.search(r"(?s)```python\n(import numpy.*?EQUATION = Speed\n)", page)[1])
+    monkeypatch.setattr(equations, "__path__", [*equations.__path__, str(tmp_path)])
+    monkeypatch.setattr(coupling, "kinds", coupling.kinds.__wrapped__)
+    fields = parsolve.solve(heated((3, 3))).fields
+    assert fields["speed"] == pytest.approx(np.hypot(*fields["velocity"].T))
 
 
 def test_the_decay_chain_needs_no_newton_step():

@@ -48,8 +48,8 @@ class BuoyantEquations(FlowEquation):
         return {}
 
     @staticmethod
-    def takes(needs: dict[str, set[str]]) -> bool:
-        return "flow" in needs and len(needs) > 1
+    def takes(problem: Problem, needs: dict[str, set[str]]) -> bool:
+        return len(needs) > 1 and set(needs) - set(problem.case.scalars) == {"flow"}
 
     def _start_flow(self) -> FlowRun:
         """The Newton iteration is the scalars' as much as the flow's, so it takes the options of either."""

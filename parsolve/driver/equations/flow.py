@@ -40,7 +40,7 @@ class FlowEquation(Equation):
         return {"flow": set().union(*used.values())} if problem.case.flow else {}
 
     @staticmethod
-    def takes(needs: dict[str, set[str]]) -> bool:
+    def takes(problem: Problem, needs: dict[str, set[str]]) -> bool:
         return list(needs) == ["flow"]
 
     def solve(self) -> None:

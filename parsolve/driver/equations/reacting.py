@@ -39,8 +39,8 @@ class ReactingScalars(ScalarEquation):
         return {}
 
     @staticmethod
-    def takes(needs: dict[str, set[str]]) -> bool:
-        return "flow" not in needs and any(needs.values())
+    def takes(problem: Problem, needs: dict[str, set[str]]) -> bool:
+        return set(needs) <= set(problem.case.scalars) and any(needs.values())
 
     @cached_property
     def newton(self) -> ScalarNewton:

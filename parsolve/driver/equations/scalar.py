@@ -29,8 +29,8 @@ class ScalarEquation(Equation):
         return needs
 
     @staticmethod
-    def takes(needs: dict[str, set[str]]) -> bool:
-        return "flow" not in needs and not any(needs.values())
+    def takes(problem: Problem, needs: dict[str, set[str]]) -> bool:
+        return set(needs) <= set(problem.case.scalars) and not any(needs.values())
 
     def solve(self) -> None:
         problem, (name,) = self.problem, self.names
