@@ -117,7 +117,7 @@ def _start_petsc(words: list[str]) -> None:
         import petsc4py
 
         petsc4py.init([sys.argv[0], "-options_left", "0", *words])  # parsolve warns of unread options itself
-        import_module("petsc4py.PETSc")
+        import_module("parsolve.core.petsc").hold_world()
     except (ImportError, RuntimeError) as error:
         raise InputError(f"cannot start PETSc ({error}); `parsolve info` checks the install") from None
     ignore_closed_pipes()

@@ -3,6 +3,7 @@
 import ctypes
 import re
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -182,6 +183,16 @@ def factor_symbolically(factors: PETSc.Mat, A: PETSc.Mat) -> None:
     """Have a package that orders the matrix itself, such as MUMPS, plan an LU factorisation. Collective."""
     settings = (ctypes.c_double * 32)()  # a MatFactorInfo, with all at zero
     _call("MatLUFactorSymbolic", ctypes.c_void_p(factors.handle), ctypes.c_void_p(A.handle), None, None, settings)
+
+
+@cache
+def hold_world() -> Any:
+    """Keep PETSc's own copy of the world's communicator until the process ends. Collective.
+
+    PETSc frees that copy with the last object on it, and makes it again at exit. If a failed solver has left an object
+    behind on one rank only, the others would then wait for that rank for ever.
+    """
+    return PETSc.COMM_WORLD.duplicate()
 
 
 def collect_garbage(comm: Any) -> None:

@@ -145,21 +145,29 @@ class Target:
         return self.gauge.has_constant_solution(self.b)
 
     def span(self, x: PETSc.Vec) -> float:
-        """The range of `x`. A constant has none, so its size stands in."""
+        """The range of `x`. A constant has none, so its size stands in, or its change in a time step."""
         return self._span_and_size(x)[0]
 
     def _span_and_size(self, x: PETSc.Vec) -> tuple[float, float]:
         low, high = self.gauge.extremes(x.array_r)
         size = max(-low, high)
-        return size if high - low < FLAT * size and self._constant else high - low, size
+        if high - low >= FLAT * size:
+            return high - low, size
+        return size if self._constant else max(high - low, self._change(x)), size
+
+    def _change(self, x: PETSc.Vec) -> float:
+        """The most that a time step has changed an unknown."""
+        if self.past is None:
+            return 0.0
+        with scratch(x, 1) as (change,):
+            change.waxpy(-1, self.past, x)
+            return largest(change)
 
     def allowed(self, x: PETSc.Vec, span: float) -> float:
         """The error that `x` may have. The errors of time steps add up, so a step that changes little gets less."""
         if self.past is None:
             return TOLERANCE * span
-        with scratch(x, 1) as (change,):
-            change.waxpy(-1, self.past, x)
-            return STEP_SHARE * TOLERANCE * min(max(largest(change), LEAST_CHANGE * span), span)
+        return STEP_SHARE * TOLERANCE * min(max(self._change(x), LEAST_CHANGE * span), span)
 
     def overlooked(self, r: PETSc.Vec, span: float) -> float:
         """The factor by which the norm of `r` may understate the small rows, after an iteration from zero.

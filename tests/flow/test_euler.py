@@ -175,7 +175,7 @@ def test_four_ranks_give_the_same_forces_and_all_hear_of_a_failure(tmp_path):
 
 def emptying():
     """A hypersonic stream that leaves a wall behind it."""
-    return case(BOX, SIDES | {"left": {"type": "wall"}, "right": {"type": "outlet"}}, 20)
+    return case(BOX, SIDES | {"left": {"type": "wall"}, "right": {"type": "outlet"}}, 30)
 
 
 def test_a_flow_that_diverges_says_where_and_keeps_its_last_good_state():

@@ -1,10 +1,8 @@
 """The bands of pc/parts/bands.py as a coarse space of the scalar form."""
 
 import numpy as np
-from mpi4py import MPI
 
 from parsolve.core.arrays import Floats, Graph
-from parsolve.core.errors import BreakdownError
 from parsolve.pc.flowmg import tuning
 from parsolve.pc.flowmg.coarse import FIRST, WEIGHT_BITS, CoarseSpace
 from parsolve.pc.flowmg.exact import Exact
@@ -37,8 +35,6 @@ class Bands(CoarseSpace):
         zero = domain.vector()
         for _ in range(tuning.EVENING_SWEEPS):
             level.smoothing.improve(zero, v)
-        if not domain.comm.allreduce(bool(np.isfinite(v).all()), MPI.LAND):
-            raise BreakdownError("a smoother diverges")
         count = int(domain.unknowns**0.5 / tuning.BAND_WIDTH) + 1
         found = hats(domain.comm, graph, v[domain.own], count, tuning.BAND_LENGTH)
         super().__init__(domain, found.total)

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parsolve.core.arrays import Floats, Graph, Ints, as_ints
+from parsolve.core.errors import BreakdownError
 from parsolve.ordering.clusters import basins, clusters
 
 LIMIT_SAMPLES = 20_000  # values of v from which the bands' limits are taken
@@ -62,9 +63,11 @@ def hats(comm: MPI.Comm, graph: Graph, v: Floats, bands: int, length: int) -> Ha
     ridges of v, where equal values lie on different streamlines. Each vortex so gets bands of its own.
     v may have several values at each node of the graph.
     """
+    if not comm.allreduce(bool(np.isfinite(v).all()), MPI.LAND):
+        raise BreakdownError("the labels of the streamlines are not finite")
     sample = np.sort(np.concatenate(comm.allgather(v[:: comm.allreduce(len(v)) // LIMIT_SAMPLES + 1])))
     limits = sample[np.linspace(0, len(sample) - 1, bands + 1).astype(int)]
-    limits = limits[np.diff(limits, prepend=-np.inf) > THINNEST * abs(limits).max()]
+    limits = limits[np.append(True, np.diff(limits) > THINNEST * abs(limits).max())]
     height = np.interp(v, limits, np.arange(len(limits)))
     band = as_ints(height).clip(max=max(len(limits) - 2, 0))
     least, width = graph.size // HILLS + 2, len(v) // graph.size if graph.size else 1

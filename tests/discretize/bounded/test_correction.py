@@ -7,6 +7,7 @@ from meshing import KIND_NAMES, unit_mesh, unit_mesh_file, write_su2
 from support import box_case, on_ranks, quiet_case, solutions
 
 import parsolve
+from parsolve.linear.accuracy import LARGE
 
 STEP = {"rim": {"where": "all", "value": "y > 0.4 and x < 0.6"}}
 
@@ -78,8 +79,8 @@ def test_the_bounds_hold_at_any_tolerance_and_scale():
         boundary = {"left": {"value": f"{size} * (y > 0.5)"}}
         case = box_case([24, 24], diffusivity=0, velocity=[1, 0.4], boundary=boundary, solver={"ksp_rtol": 1e-2})
         whole = parsolve.solve(case | {"transport": case["transport"] | {"bounded": True}}).report
-        (warning,), report = whole["warnings"], whole["transport"]
-        assert whole["converged"] and "error estimate" in warning
+        report = whole["transport"]
+        assert whole["converged"] and len(whole["warnings"]) == (report["error_estimate"] > LARGE)
         assert report["min"] / size >= -1e-9 and report["max"] / size <= 1 + 1e-9
 
 

@@ -35,10 +35,10 @@ def layout_of(A: PETSc.Mat) -> Layout:
     """The layout that the matrix declares, or else the one that its rows show. Collective."""
     comm, total, block_size = A.comm.tompi4py(), A.getSize()[0], A.getBlockSize()
     declared = Layout(block_size, reason=f"the matrix has a block size of {block_size}")
-    if block_size > 1 and (hints_of(A).has(RowWeights) or (hints_of(A).has(Continuous) and total > MAX_DENSE)):
-        return declared
     if total <= MAX_DENSE:
         return Layout()
+    if block_size > 1 and (hints_of(A).has(RowWeights) or hints_of(A).has(Continuous)):
+        return declared
     if block_size > 1 and A.getType() in ("seqbaij", "mpibaij"):
         return CONSTRAINED if has_constraints(A) else declared
     rows = local_rows(A)
@@ -72,6 +72,7 @@ def _favours_factors(comm: MPI.Comm, rows: Rows, layout: Layout) -> str | None:
     sampled = np.arange(0, rows.graph.size, rows.graph.size // tuning.SURVEYED + 1)
     starts, ends = indptr[sampled], indptr[sampled + 1]
     band = (indices[ends[ends > starts] - 1] - indices[starts[ends > starts]] + 1).sum()
+    band += rows.graph.size * np.count_nonzero(np.diff(rows.ghost_graph.indptr)[sampled])  # those reach far
     band, stored = comm.allreduce(np.array([band, (ends - starts).sum()]))
     return "the entries fill a narrow band" if band <= tuning.FULL_BAND * stored else None
 
