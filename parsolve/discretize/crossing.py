@@ -30,7 +30,12 @@ PROJECTION_PREFIX = "projection_"
 # The potential's reaction, times the square of the diameter. It makes a closed vessel's matrix regular, and leaves
 # less than this share of the divergence.
 LEAK = 1e-8
-PROJECTION_TOLERANCE = 1e-8  # it decides how well a constant is kept; u is conserved whatever it is
+# What the solve leaves acts as a source in proportion to u. A Newton iteration on the flow sees that as noise, so it
+# must stay below that iteration's tolerance even where u is thousands of times its range.
+PROJECTION_TOLERANCE = 1e-12
+# On stretched cells rounding puts that out of reach. So it gets only some iterations, and the fallback serves only for
+# a residual that is not enough. u is conserved whatever the residual is.
+PROJECTION_ITERATIONS, PROJECTION_ENOUGH = 50, 1e-7
 
 
 def open_facets(problem: TransportProblem) -> Mask:
@@ -87,8 +92,13 @@ def projected(mesh: Mesh, wind: Wind, crossed: Mask, rule: RuleOf) -> Projected:
         add_cells(assembler, mesh, Equation(moving, reaction=leak, rule=rule))
         for samples in facet_samples(mesh, crossed, rule):
             leaving = (wind.at(samples) * samples.normals).sum(axis=0)
-            exits[samples.facets] = (leaving.sum(axis=1) > 0) / diameter
-            add_facets(assembler, samples, exits[samples.facets, None], -leaving)
+            exits[samples.facets] = np.maximum(leaving.mean(axis=1), 0)
+            add_facets(assembler, samples, 0 * leaving, -leaving)
+        fastest = float(abs(wind.at_nodes(mesh)[: mesh.owned]).max(initial=0))
+    # What does not balance leaves with the outflow. The weights are continuous in the wind, for Newton's method.
+    exits /= diameter * (mesh.comm.allreduce(fastest, MPI.MAX) or 1.0)
+    for samples in facet_samples(mesh, exits > 0, rule):
+        add_facets(assembler, samples, exits[samples.facets, None], 0.0)
     return Projected(wind, _potential(mesh, rows, load), moving, exits)
 
 
@@ -113,7 +123,11 @@ def _potential(mesh: Mesh, rows: Rows, load: Floats) -> Floats:
     b, x = system.right_hand_side(load, nothing), system.matrix.createVecRight()
     solver = LinearSolver(system.matrix, Progress(), PROJECTION_PREFIX)
     try:
-        solver.approximate(b, x, PROJECTION_TOLERANCE)
+        usual = solver.watch_stall, solver.limit
+        solver.watch_stall, solver.limit = False, min(PROJECTION_ITERATIONS, solver.limit)
+        if not solver.approximate(b, x, PROJECTION_TOLERANCE).attempts[-1].residual < PROJECTION_ENOUGH:
+            solver.watch_stall, solver.limit = usual
+            solver.approximate(b, x, PROJECTION_ENOUGH)
         return system.field(x, nothing)
     finally:
         for part in (solver, b, x, system):

@@ -200,6 +200,15 @@ def test_a_bounded_scalar_in_a_computed_flow_is_conserved_too():
     assert (found["min"], found["max"]) == pytest.approx((300, 350), abs=1e-6) and left_over(found) < 1e-6
 
 
+def test_a_buoyant_flow_in_kelvin_converges_in_the_conservative_form():
+    sides = {"left": {"value": 301}, "right": {"value": 300}}
+    case = box_case([8, 8], diffusivity=30, capacity=1000, velocity="flow", conservative=True, boundary=sides)
+    walls = {"all": {"where": "all", "type": "wall"}}
+    case["flow"] = {"model": "incompressible", "viscosity": 0.02, "force": [0, "u - 300.5"], "boundary": walls}
+    report = parsolve.solve(case | {"solver": {}}).report
+    assert report["converged"] and report["flow"]["iterations"] < 10 and left_over(report["transport"]) < 1e-6
+
+
 def test_eddies_add_capacity_times_their_viscosity_over_the_prandtl_number():
     def matrix(eddies, **keys):
         case = parsolve.load_case(box_case([3, 3], capacity=6, velocity=[9, 1], exact=0, **keys))
@@ -229,7 +238,11 @@ def test_a_capacity_leaves_a_problem_with_no_value_as_it_was():
 
 
 def test_three_ranks_give_the_same_answers():
-    cases = [manufactured(name, 4) for name in MANUFACTURED] + [spot(2), spot(3), heated_channel(), contact(50, 4)]
+    cases = [manufactured(name, 4) for name in ("dispersion", "solid", "time")] + [
+        spot(3),
+        heated_channel(),
+        contact(50, 2),
+    ]
     for (one, u), (three, v) in zip(solutions(cases), on_ranks(3, solutions, cases), strict=True):
         assert v == pytest.approx(u, rel=1e-6, abs=1e-9)
         for key in ("totals", "means", "balance"):

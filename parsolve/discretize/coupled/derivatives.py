@@ -137,8 +137,6 @@ class Pointwise:
         if given.constant is None:
             slope = given.divergence(samples) if isinstance(given, Tensor) else sample_gradient(given, samples)
             total -= dot(slope, self._slope)
-        if samples.axisymmetric:
-            total -= self._diffusivity * self._slope[1] / np.where(samples.x[1] > 0, samples.x[1], np.inf)
         return total + equation.spreading(samples) * self._value if equation.conservative else total
 
     @cached_property
