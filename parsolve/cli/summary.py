@@ -36,9 +36,11 @@ def finish(console: Console, comm: Any, report: Mapping[str, Any], path: str | N
 
 def complain_of_failures(console: Console, report: Mapping[str, Any], where: str = "") -> None:
     """A line for each solve that did not converge, which starts with `where`."""
+    told = set()  # equations that were solved together fail together
     sections = {f"{name} solve": report.get(name, {}) for name in ("flow", "transport", "system")}
     for what, section in (sections | {f"solve for {name}": s for name, s in report.get("scalars", {}).items()}).items():
-        if failure := section.get("failure"):
+        if (failure := section.get("failure")) and failure not in told:
+            told.add(failure)
             steps = section.get("linear_iterations", section["iterations"])
             console.complain(
                 f"{where}the {what} did not converge: {failure} "

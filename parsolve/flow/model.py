@@ -40,8 +40,11 @@ class FlowModel(Protocol):
     patience: int  # steps in which the residual halves, unless it has stalled
     step_error: float  # the largest estimated error of a time step so far
     state: Floats  # [local node, unknown]: always the last good state, even after a DivergenceError
-    memory: dict[str, float]  # what a restart needs beside the state, the same on every rank
     work: Work
+
+    @property
+    def memory(self) -> dict[str, float]:
+        """What a restart needs beside the state, the same on every rank."""
 
     def restore(self, state: Floats, memory: dict[str, float]) -> None:
         """Go on from a checkpoint. `state` has a row for each owned node."""

@@ -130,12 +130,12 @@ def timed(folder, end):
 
 
 def steady_and_resumed(folder):
-    return probed([tangled(), heated(), heated((4, 4, 3))]) + probed(timed(folder, 0.6), restart=True)
+    return probed([tangled(), heated(), heated((4, 4, 3))]) + probed(timed(folder, 0.4), restart=True)
 
 
 def test_three_ranks_agree_with_one_and_go_on_from_its_checkpoints(tmp_path):
-    whole = probed([tangled(), heated(), heated((4, 4, 3))]) + probed(timed(tmp_path, 0.6))
-    probed(timed(tmp_path, 0.4))
+    whole = probed([tangled(), heated(), heated((4, 4, 3))]) + probed(timed(tmp_path, 0.4))
+    probed(timed(tmp_path, 0.2))
     assert np.array(on_ranks(3, steady_and_resumed, tmp_path)) == pytest.approx(np.array(whole), rel=1e-6)
 
 

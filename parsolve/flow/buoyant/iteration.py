@@ -150,7 +150,7 @@ class BuoyantIteration(Iteration):
         volumes, masses = self.found.volumes, np.zeros((len(self.names), len(self.mesh.points)))
         for mass, system in zip(masses, self.scalar_state.systems, strict=True):
             capacity = system.equation.capacity
-            for samples in self.joined.batches.of(self.mesh) if capacity.constant is None else ():
+            for samples in self.joined.kept.of(self.mesh) if capacity.constant is None else ():
                 samples.add_load(sample(capacity, samples), mass)
             mass[: len(volumes)] += volumes * (capacity.constant or 0.0)
             mass[system.nodal.dirichlet.nodes] = 0

@@ -34,7 +34,7 @@ class Joined(Equations):
         self.matrix, self.weights, self.places = self.blocks.matrix, np.empty(0), slice(d, d + count)
         self.free = np.tile(np.eye(d), (len(slots), 1, 1))  # each local node's projector on its free directions
         self.free[slots >= 0] = flow.constraints.projectors
-        self.batches, self._centres = KeptSamples(), dict[int, tuple[Samples, Floats]]()
+        self.kept, self._centres = KeptSamples(), dict[int, tuple[Samples, Floats]]()
         scalars = tuple(range(d, d + count))
         hints = Hints(whole.points[: whole.owned], extras={RowWeights: lambda: RowWeights(self.weights, -1, scalars)})
         attach_lazily(self.matrix, lambda: hints)
@@ -67,7 +67,7 @@ class Joined(Equations):
     def add_scalars(self, state: ScalarState, names: Sequence[str], units: Floats) -> None:
         """The scalars' equations, by the velocity and by the scalars, each of which is measured in its unit."""
         d = self.mesh.dimension
-        for place, field, rows in state.jacobian([*range(d), *names], self.batches):
+        for place, field, rows in state.jacobian([*range(d), *names], self.kept):
             weights = self.weights[:, d + place]
             if isinstance(field, str):
                 self.blocks.add(d + place, d + names.index(field), rows, weights, units[names.index(field)])
@@ -88,7 +88,7 @@ class Joined(Equations):
             for _ in range(1 + len(axes))
         ]
         assemblers = [Assembler(rows, np.zeros(self.mesh.owned)) for rows in loads]
-        for samples in self.batches.of(self.mesh):
+        for samples in self.kept.of(self.mesh):
             gradients, weights = samples.basis_gradients, self._tau(samples, velocity, rate) * samples.measure
             upwind = np.einsum("iacq,acq->icq", gradients, weights * samples.interpolate(velocity))
             tests = [samples.basis.T[:, None] * samples.measure + upwind]
