@@ -1,6 +1,6 @@
 """A flow and the scalars that drive it and that it carries, solved together."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -77,7 +77,11 @@ class BuoyantEquations(FlowEquation):
             self._carry(equations)
             for name in self.scalars.names:
                 checkpoints.parts[f"steady.{name}"] = partial(self._snapshot, name)
-            checkpoints.solve_flow(run)
+            with problem.guesses.around(run) if problem.guesses else nullcontext():
+                if (guess := self.scalars.guess()) is not None:
+                    self.scalars.put(guess)
+                    self._carry(equations)
+                checkpoints.solve_flow(run)
             problem.keep_flow(run)
             solutions = self._solutions(run, run.iterations, self.model.work.linear_iterations)
         self.scalars.keep(self.scalars.values(), solutions)

@@ -81,18 +81,26 @@ class ReactingScalars(ScalarEquation):
     def put(self, values: Floats) -> None:
         self.problem.scalars.update(zip(self.names, np.ascontiguousarray(values.T), strict=True))
 
+    def guess(self) -> Floats | None:
+        """The steady values of the run before, in a sweep."""
+        guesses, shape = self.problem.guesses, (len(self.problem.mesh.points), len(self.names))
+        return guesses.take(" ".join(self.names), shape) if guesses else None
+
     def solve(self) -> None:
         scalars = self.steady_scalars()
         self.problem.progress.phase(f"solving for {' and '.join(self.names)} by Newton's method")
         with self._stack:
             self._stack.callback(scalars.destroy)
-            solutions = self.newton.solve(scalars, first_guess(scalars, self.newton.halo))
+            guess = self.guess()
+            solutions = self.newton.solve(scalars, first_guess(scalars, self.newton.halo) if guess is None else guess)
         self.keep(self.newton.state.values, solutions)
 
     def keep(self, values: Floats, solutions: Sequence[NewtonSolution]) -> None:
         """Leave a steady solution and its report in the problem."""
         problem = self.problem
         self.put(values)
+        if problem.guesses:
+            problem.guesses.found[" ".join(self.names)] = values
         for name, solution in zip(self.names, solutions, strict=True):
             solution.warn(problem.progress, name)
             problem.show_wind(name, problem.wind_of(name))
