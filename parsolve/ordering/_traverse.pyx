@@ -91,3 +91,23 @@ def contract(const int[::1] indptr, const int[::1] indices, const int[::1] verte
                     weights[slot[other]] += 1
             starts[own + 1] = size
     return arrays[0], arrays[1][:size], arrays[2][:size]
+
+
+def wavefronts(const int[::1] indptr, const int[::1] indices, bint backward):
+    """The nodes by the longest path to them through earlier neighbours, or through later ones if `backward`."""
+    cdef int n = indptr.shape[0] - 1, turn, i, k, deepest
+    result = np.empty(n, np.int32)
+    cdef int[::1] order = result, depth = np.zeros(n, np.int32), first = np.zeros(n + 2, np.int32)
+    with nogil:
+        for turn in range(n):
+            i, deepest = n - 1 - turn if backward else turn, 0
+            for k in range(indptr[i], indptr[i + 1]):
+                deepest = max(deepest, depth[indices[k]])
+            depth[i] = deepest + 1
+            first[deepest + 2] += 1
+        for k in range(n):
+            first[k + 2] += first[k + 1]
+        for i in range(n):
+            order[first[depth[i]]] = i
+            first[depth[i]] += 1
+    return result

@@ -15,8 +15,8 @@ from scipy import sparse
 from parsolve.matrices.files import read_matrix
 
 SMALL, LARGE, CORPUS_SIZE = 100_000, 1_000_000, 60_000
-# The families take these variants in turn. FlowMG's constants were chosen on variants 1 to 5.
-VARIANTS = [int(word) for word in os.environ.get("VARIANTS", "11,12,13,14,15").split(",")]
+# The families take these variants in turn. FlowMG's constants were chosen on variants up to 15.
+VARIANTS = [int(word) for word in os.environ.get("VARIANTS", "16,17,18,19,20").split(",")]
 DATA = os.environ.get("PARSOLVE_TEST_DATA")
 CASES = [*problems.CASES, *(problems.AEROFOILS if DATA else ())]
 MATRICES = sorted(p.name for p in Path(DATA or "", "matrices").glob("*") if p.suffix != ".md" and "rhs" not in p.name)

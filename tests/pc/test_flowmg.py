@@ -98,6 +98,7 @@ def test_coarse_spaces_are_built_only_where_they_pay():
     assert len(count(foreign_system("open", 1e-7))[1]) == 1
     assert "bands" not in described(foreign_system("closed", 1e-1))
     assert "bands" in described(foreign_system("closed", 1e-5))
+    assert "nearly triangular" in described(convection_diffusion(40, (-1e5, -4e4)))
     assert "in any order" in described(convection_diffusion(40, (9, 4)) + 1e5 * scipy.sparse.eye(1600))
 
 

@@ -103,10 +103,10 @@ def permute(couplings, const int[::1] order, const int[::1] place, const double[
 def row_sums(graph, const double[::1] values, const int[::1] chosen, bint mirrored):
     """For each chosen row its sum and its absolute sum, both off the diagonal.
 
-    If `mirrored`, the two sums of the mirror images of its entries follow.
+    If `mirrored`, the two sums of the mirror images of its entries follow, and its absolute sum above the diagonal.
     """
     cdef const int[::1] indptr = graph.indptr, indices = graph.indices
-    result = np.zeros((4 if mirrored else 2, chosen.shape[0]))
+    result = np.zeros((5 if mirrored else 2, chosen.shape[0]))
     cdef double[:, ::1] sums = result
     cdef Py_ssize_t c, i, k, m
     with nogil:
@@ -118,6 +118,7 @@ def row_sums(graph, const double[::1] values, const int[::1] chosen, bint mirror
                 sums[0, c] += values[k]
                 sums[1, c] += fabs(values[k])
                 if mirrored:
+                    sums[4, c] += fabs(values[k]) * (indices[k] > i)
                     for m in range(indptr[indices[k]], indptr[indices[k] + 1]):
                         if indices[m] == i:
                             sums[2, c] += values[m]

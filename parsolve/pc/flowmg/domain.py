@@ -15,7 +15,7 @@ from parsolve.ordering.couplings import Couplings, couplings
 from parsolve.ordering.downwind import trace_flow
 from parsolve.pc.flowmg import _transfer, tuning
 from parsolve.pc.flowmg._arrange import narrow, permute
-from parsolve.pc.flowmg.scaling import Scale, split
+from parsolve.pc.flowmg.scaling import Scale, Shortcut, split
 from parsolve.pc.parts.overlap import Overlap
 
 
@@ -62,14 +62,6 @@ def _unmirrored(patch: Patch) -> Couplings:
     return Couplings(patch.graph, patch.values, patch.values, np.zeros(patch.graph.size, np.float32))
 
 
-def _interleaved(size: int) -> Ints:
-    """The given order, in a few stretches that advance side by side. A sweep then has rows that need not wait."""
-    whole = size - size % tuning.STRETCHES
-    order = np.arange(size, dtype=np.int32)
-    order[:whole] = order[:whole].reshape(tuning.STRETCHES, -1).T.ravel()
-    return order
-
-
 class Census(NamedTuple):
     """Counts of rows, over all ranks."""
 
@@ -83,23 +75,26 @@ class Census(NamedTuple):
 
 
 class Domain:
-    """The rank's rows, each times its `scale`, and one layer of overlap, in downwind order if `ordered`.
+    """The rank's rows, each times its `scale`, and one layer of overlap, in downwind order.
 
+    A `shortcut` gives another order, which needs no look at the flow.
     A vector holds those `size` nodes, then the outer ghosts, then a spare zero. Every method is collective.
     """
 
-    def __init__(self, comm: MPI.Comm, rows: Rows, scale: Scale, *, finest: bool, ordered: bool = True) -> None:
+    def __init__(
+        self, comm: MPI.Comm, rows: Rows, scale: Scale, *, finest: bool, shortcut: Shortcut | None = None
+    ) -> None:
         self.comm, self.owned, self.finest = comm, rows.graph.size, finest
         sizes = comm.allreduce(np.array([self.owned, len(rows.values) + len(rows.ghost_values)]))
         self.unknowns, self.entries = sizes.tolist()
         self.overlap = overlap = Overlap(comm, rows) if comm.size > 1 else None
         patch = patch_of(rows, scale, overlap)
         self.size, self.spare = patch.graph.size, self.owned + (len(overlap.ghosts) if overlap else 0)
-        if ordered:
+        if not shortcut:
             network = couplings(patch.graph, patch.values, ceiling=0)
             order, forced = trace_flow(network, ready=tuning.READY)
         else:
-            network, order, forced = _unmirrored(patch), _interleaved(self.size), 0
+            network, order, forced = _unmirrored(patch), shortcut.order(patch.graph), 0
         forced = max(forced - (self.size - self.owned), 0)  # ghosts lack some of their inflow, and may go too soon
         self.place = inverse_permutation(order, self.spare)  # of the own nodes, then of the ghosts
         self.place[self.size :] = np.arange(self.size, self.spare)

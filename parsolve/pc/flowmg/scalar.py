@@ -1,6 +1,7 @@
 """FlowMG on a scalar matrix: which parts it builds, and why."""
 
 from bisect import bisect
+from contextlib import suppress
 from math import inf
 
 import numpy as np
@@ -8,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parsolve.core.arrays import Floats
+from parsolve.core.errors import BreakdownError
 from parsolve.core.petsc import Rows, local_rows
 from parsolve.ordering.clusters import dimension
 from parsolve.pc.flowmg import tuning
@@ -52,14 +54,18 @@ class Scalar(Operator):
         self._schedule = Schedule(comm, rows, diagonal, coarse=bool(level.spaces), closed=bool(level.bands))
 
     def _build(self, comm: MPI.Comm, rows: Rows, diagonal: Floats, *, singular: bool) -> Level:
-        scale, reason, anchored, sound = row_weights(comm, rows, diagonal)
+        scale, reason, shortcut, sound = row_weights(comm, rows, diagonal, hopeful=True)
         self._reasons = [reason] * bool(reason)
-        if anchored:
-            self._root = level = Level(Domain(comm, rows, scale, finest=True, ordered=False), scale, floating=False)
-            if level.factor(tuning.NO_FILL) < inf:
-                self._alone(level, 1, "the rows have large sums, and an error dies on the spot in any order")
-                return level
+        if shortcut:
+            domain = Domain(comm, rows, scale, finest=True, shortcut=shortcut)
+            self._root = level = Level(domain, scale, floating=False)
+            with suppress(BreakdownError):
+                if level.factor(shortcut.rule) < inf:
+                    self._alone(level, 1, shortcut.reason)
+                    return level
             level.destroy()
+            scale, reason, _, sound = row_weights(comm, rows, diagonal, hopeful=False)
+            self._reasons = [reason] * bool(reason)
         domain = Domain(comm, rows, scale, finest=True)
         self._root = level = Level(domain, scale, floating=singular or not domain.census.held)
         first = _through_flow_rule(domain.unknowns) if domain.through_flow else tuning.FINEST

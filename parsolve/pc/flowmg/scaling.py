@@ -4,30 +4,41 @@ The order and the coarse spaces compare a_ij with a_ji, which means something on
 conservative discretisation leaves them: each column then sums to what its row does.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from parsolve.core.arrays import Floats, Ints, Mask, as_ints
+from parsolve.core.arrays import Floats, Graph, Ints, Mask, as_ints
 from parsolve.core.errors import BreakdownError
 from parsolve.core.parallel import agreed
 from parsolve.core.petsc import Rows
+from parsolve.ordering.traverse import interleaved, wavefronts
 from parsolve.pc.flowmg import tuning
 from parsolve.pc.flowmg._arrange import row_sums
 
 Scale = Floats | float  # one weight for each of a rank's rows, or the same for all
 
 
+class Shortcut(NamedTuple):
+    """Why a factorisation alone may serve in the given numbering, and the order and the rule for it."""
+
+    reason: str
+    order: Callable[[Graph], Ints]
+    rule: tuning.Factors
+
+
 class Weights(NamedTuple):
     scale: Scale
     reason: str = ""  # for -ksp_view, if the rows are not all treated alike
-    anchored: bool = False  # whether nearly every row has a large sum, as in a short time step
+    shortcut: Shortcut | None = None
     sound: bool = True  # if not, the weights give a unit diagonal: enough for the order, but not for coarse levels
 
 
-def row_weights(comm: MPI.Comm, rows: Rows, diagonal: Floats) -> Weights:
-    """What to multiply the rows by. Collective."""
+def row_weights(comm: MPI.Comm, rows: Rows, diagonal: Floats, *, hopeful: bool) -> Weights:
+    """What to multiply the rows by. If `hopeful`, a shortcut may spare the test of their scaling. Collective."""
     extremes = diagonal.min(initial=np.inf), diagonal.max(initial=-np.inf)
     parts = np.array(comm.allgather((len(diagonal), *extremes)))
     lowest, highest = parts[:, 1].min(), parts[:, 2].max()
@@ -41,15 +52,15 @@ def row_weights(comm: MPI.Comm, rows: Rows, diagonal: Floats) -> Weights:
     sample = _coupled(comm, sums)
     if not sample.size:
         return Weights(1 / diagonal, sound=False)
-    anchored = bool((1 + sample[1] / sample[0] > tuning.ANCHORED).mean() > tuning.MOSTLY)
-    if not anchored and not _is_conservative(*sample):
-        sums[3:] = _column_sums(rows, diagonal)[:, chosen]  # the pattern may lack mirror images
-        if not _is_conservative(*_coupled(comm, sums)):
+    shortcut = _shortcut(sample) if hopeful else None
+    if not shortcut and not _is_conservative(*sample[:5]):
+        sums[3:5] = _column_sums(rows, diagonal)[:, chosen]  # the pattern may lack mirror images
+        if not _is_conservative(*_coupled(comm, sums)[:5]):
             return Weights(1 / diagonal, "the rows are weighted, as they sum unlike the columns", sound=False)
     factor = 1 / float(np.sort(sample[0])[sample.shape[1] // 2])
     if all(1 / tuning.UNUSUAL <= factor * float(extreme) <= tuning.UNUSUAL for extreme in (lowest, highest)):
-        return Weights(factor, "", anchored)
-    return Weights(*_with_odd_rows(comm, rows, diagonal, factor), anchored)
+        return Weights(factor, "", shortcut)
+    return Weights(*_with_odd_rows(comm, rows, diagonal, factor), shortcut)
 
 
 def split(scale: Scale) -> tuple[Floats | None, float]:
@@ -86,6 +97,18 @@ def _column_sums(rows: Rows, diagonal: Floats) -> Floats:
     ones = np.ones(len(diagonal))
     transposed = csc_matrix((rows.values, *rows.graph[::-1]), (len(ones), len(ones)))
     return np.array([transposed @ ones - diagonal, abs(transposed) @ ones - abs(diagonal)])
+
+
+def _shortcut(sample: Floats) -> Shortcut | None:
+    diagonal, row, size, *_, upper = sample
+    if (1 + row / diagonal > tuning.ANCHORED).mean() > tuning.MOSTLY:
+        order = partial(interleaved, stretches=tuning.STRETCHES)
+        return Shortcut("the rows have large sums, and an error dies on the spot in any order", order, tuning.NO_FILL)
+    below, above = ((side / abs(diagonal)).mean() for side in (size - upper, upper))
+    if min(below, above) < tuning.TRIANGULAR:
+        order = partial(wavefronts, backward=below < above)
+        return Shortcut("the matrix is nearly triangular as it is numbered", order, tuning.NEARLY_EXACT)
+    return None
 
 
 def _is_conservative(diagonal: Floats, row: Floats, size: Floats, column: Floats, column_size: Floats) -> bool:

@@ -33,6 +33,7 @@ CONVECTIVE = 0.3  # inflow over diagonal, above which a row counts as convective
 ANCHORED = 0.25  # a row's sum over its diagonal, above which an error dies on the spot, and order does not matter
 MOSTLY = 0.98  # the share of the sampled rows that must be so; the probe then checks the others
 STRETCHES = 4  # of such an order, which are swept side by side, since a row waits 20 cycles for the one before
+TRIANGULAR = 0.02  # of the diagonal: with less on one side of it, the numbering follows the flow already
 NULL_SUM = 1e-13  # a row's sum below this share of its diagonal is rounding
 
 # The smoother (smoothing.py)
@@ -54,6 +55,7 @@ class Factors(NamedTuple):
 
 
 NO_FILL = Factors(inf, 0.4)  # where errors die on the spot, fill costs more than the one iteration that it saves
+NEARLY_EXACT = Factors(inf, 0.9, relaxation=0.9)  # a nearly triangular matrix has little fill, which is all alike
 THROUGH_FLOW = Factors(0.01, 0.6, relaxation=0.6)  # the fill is small there, and carries an error twice as far
 FINEST = Factors(0.025, 0.4)  # where the order has cycles, less than 2.5% would double the entries
 CUT_VORTEX = FINEST._replace(shift=0.02)  # an error would pass from rank to rank round a vortex, undamped
@@ -75,7 +77,7 @@ POCKET_SHARE = 0.02  # and at most this share of a small matrix
 FADING = 0.5  # a rate of decay below this share of the first is diffusion's, which will go on falling
 BRISK = 0.3  # unless it is still above this
 AT_ONCE = 4  # a forecast of fewer sweeps is believed after the first
-MOST_SWEEPS = 20  # to flush the error out; the solve takes about twice as many, and coarse levels cost as much as 40
+MOST_SWEEPS = 36  # to flush the error out of a convective flow, where coarse levels double the cost and gain little
 MOST_MIXED_SWEEPS = 4  # where diffusion rules a region, whose error goes on falling slowly after the flush
 MOST_ORDERLY_SWEEPS = 48  # on a through-flow, where sweeps need no Krylov method between them and cost half
 MORE_SWEEPS = (2.1, 7, 14, 24, 36)  # from each, an application takes two more sweeps, and GMRES about 10 iterations
