@@ -3,11 +3,12 @@
 import numpy as np
 
 from parsolve.flow.incompressible.monolithic import Monolithic
-from parsolve.flow.incompressible.nonlinear import LEAST_COURANT, LOOSEST, Iteration, Trial
+from parsolve.flow.incompressible.nonlinear import LEAST_COURANT, LOOSEST, NEARBY, Iteration, Trial
 from parsolve.nonlinear.newton import DivergenceError, StepError
 
 START_COURANT = 10.0
 RETURN_COURANT = 1e4  # the most that follows a failure; above it pseudo-time hardly restrains a step
+STEADY_COURANT = 1e6  # from which a step's matrix also serves to estimate the error
 # The shares of a step that are tried, and what each multiplies the Courant number by.
 GROWTH = {1.0: 2.0, 0.5: 1.0, 0.25: 0.5, 0.1: 0.5}
 # Where a whole step leaves little of its own residual, the Courant number grows by EASE over that, up to MOST_GROWTH.
@@ -65,6 +66,7 @@ class March(Iteration):
         plan.best, plan.stale = (norm, 0.0) if norm < plan.best / 2 else (plan.best, plan.stale + 1)
 
     def _adapt(self, ratio: float, share: float, change: float) -> None:
+        self.is_linearised = self.courant >= STEADY_COURANT and change < NEARBY
         self.strategy.tolerance = float(np.clip(0.3 * ratio**2, TIGHTEST, LOOSEST))
 
     def retreat(self, error: StepError) -> None:
