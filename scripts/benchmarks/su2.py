@@ -3,11 +3,12 @@
 python scripts/benchmarks/su2.py [CASE ...] [--ranks 2] [--wall] [--repeats 3] [--su2 FOLDER/bin/SU2_CFD]
 
 conda-forge has `su2`. The meshes need `pip install ".[meshing]"`, and SU2's own are read from
-$PARSOLVE_TEST_DATA/meshes. Each program is timed to two goals:
+$PARSOLVE_TEST_DATA/meshes, or for a turbulent flow NASA's from $PARSOLVE_TEST_DATA/turbulence.
+Each program is timed to two goals:
 
 - a residual that has fallen by eight orders;
-- a drag that stays within 0.01% of that program's own converged drag. The run to the first goal shows which step
-  that is, and the timed run ends there.
+- a drag that stays within 0.01% of that program's own converged drag, or 0.1% in a turbulent flow. The run to the
+  first goal shows which step that is, and the timed run ends there.
 """
 
 import argparse
@@ -31,7 +32,6 @@ from markdown import print_table, summary_rows
 sys.path.append(str(Path(__file__).parents[1]))
 import make_meshes
 
-SHARE = 1e-4  # of the drag
 COMMON = {
     "MESH_FORMAT": "SU2",
     "MESH_FILENAME": "mesh.su2",
@@ -52,7 +52,6 @@ COMMON = {
     "CONV_STARTITER": 10,
     "CONV_RESIDUAL_MINVAL": -8,
 }
-MOST_ITERATIONS = 600  # of SU2, after which it has not converged
 
 
 def multigrid(levels: int, damping: float) -> dict[str, Any]:
@@ -71,6 +70,9 @@ class Flow:
     body: str
     mesh: str  # one of SU2's, or a Gmsh source of ours
     constants: dict[str, float] = field(default_factory=dict)  # of that source
+    folder: str = "meshes"  # of the test data
+    share: float = 1e-4  # of the drag, within which it has settled
+    most_iterations: int = 600  # of SU2, after which it has not converged
 
 
 def aerofoil(mach: float, angle: float, mesh: str = "naca0012_inv.su2") -> Flow:
@@ -108,7 +110,62 @@ def cylinder(reynolds: float, size: float = 0.0173) -> Flow:
     return Flow("cylinder", settings, options | multigrid(3, 0.9), "cylinder", "cylinder.geo", {"size": size})
 
 
-# SU2's settings were chosen on the first two, as the best of four.
+def turbulent(mesh: str, reynolds: float, area: float, angle: float = 0, **types: str) -> Flow:
+    """On one of NASA's grids. `types` has the type of each boundary."""
+
+    def marker(kind: str, values: str = "") -> str:
+        return ", ".join(name + values for name in types if types[name] == kind)
+
+    markers = {
+        "MARKER_HEATFLUX": marker("wall", ", 0"),
+        "MARKER_INLET": marker("inlet", ", 300, 1, 1, 0, 0"),
+        "INC_INLET_TYPE": ", ".join("VELOCITY_INLET" for kind in types.values() if kind == "inlet"),
+        "MARKER_OUTLET": marker("outlet", ", 0"),
+        "INC_OUTLET_TYPE": ", ".join("PRESSURE_OUTLET" for kind in types.values() if kind == "outlet"),
+        "MARKER_SYM": marker("slip"),
+    }
+    options = cylinder(reynolds).options | {name: f"({text})" for name, text in markers.items() if text}
+    options |= {
+        "SOLVER": "INC_RANS",
+        "KIND_TURB_MODEL": "SA",
+        "FREESTREAM_NU_FACTOR": 3,
+        "CONV_NUM_METHOD_TURB": "SCALAR_UPWIND",
+        "MUSCL_TURB": "NO",
+        "MARKER_FAR": f"({marker('farfield') or 'NONE'})",
+        "INC_VELOCITY_INIT": f"({np.cos(np.radians(angle))}, {np.sin(np.radians(angle))}, 0)",
+        "AOA": angle,
+        "REF_AREA": area,
+        "MGLEVEL": 0,
+        "CFL_NUMBER": 100,
+        "CFL_ADAPT": "YES",
+        "CFL_ADAPT_PARAM": "(0.1, 2.0, 100, 1e3)",
+        "LINEAR_SOLVER_ERROR": 0.05,
+        "NUM_METHOD_GRAD_RECON": "LEAST_SQUARES",  # without which the bump and the aerofoil diverge
+    }
+    entries = ", ".join(f"{name}.type = '{kind}'" for name, kind in types.items())
+    settings = [f"parameters.reynolds={reynolds}", f"flow.angle={angle}", f"flow.reference.area={area}"]
+    settings.append(f"flow.boundary={{{entries}}}")
+    return Flow("turbulent-plate", settings, options, marker("wall"), mesh, {}, "turbulence", 1e-3, 3000)
+
+
+def plate(grid: str) -> tuple[str, Flow]:
+    types = {"inlet": "inlet", "outlet": "outlet", "farfield": "outlet", "symmetry": "slip", "wall": "wall"}
+    flow = turbulent(f"flatplate_turb_{grid}.su2", 5e6, 2, 0, **types)
+    del flow.options["NUM_METHOD_GRAD_RECON"]  # the plate is faster without
+    return f"turbulent plate, {grid}", flow
+
+
+def bump(grid: str) -> tuple[str, Flow]:
+    types = {"inlet": "inlet", "outlet": "outlet", "top": "slip", "symmetry": "slip", "bump": "wall"}
+    return f"turbulent bump, {grid}", turbulent(f"bump_turb_{grid}.su2", 3e6, 1.5, 0, **types)
+
+
+def wing_section(grid: str) -> tuple[str, Flow]:
+    flow = turbulent(f"naca0012_turb_{grid}.su2", 6e6, 1, 10, airfoil="wall", farfield="farfield")
+    return f"turbulent aerofoil at 10°, {grid}", flow
+
+
+# Without turbulence, SU2's settings were chosen on the first two, as the best of four.
 FLOWS = {
     "aerofoil": ("aerofoil, Mach 0.8 at 1.25°", aerofoil(0.8, 1.25)),
     "cylinder": ("cylinder, Re 40", cylinder(40)),
@@ -117,15 +174,21 @@ FLOWS = {
     "supersonic": ("aerofoil, Mach 1.2 at 7°", aerofoil(1.2, 7)),
     "finer": ("aerofoil, Mach 0.75 at 2°, our mesh", aerofoil(0.75, 2, "naca0012_inviscid.geo")),
     "slow": ("cylinder, Re 20", cylinder(20, 0.025)),
+    "plate": plate("69x49"),
+    "bump": bump("89x41"),
+    "lifting": wing_section("113x33"),
+    "plate-fine": plate("137x97"),
+    "bump-fine": bump("177x81"),
+    "lifting-fine": wing_section("225x65"),
 }
 
 
 def write_mesh(flow: Flow, path: Path) -> None:
     """In SU2's format, which both programs then read."""
     if flow.mesh.endswith(".su2"):
-        source = Path(os.environ.get("PARSOLVE_TEST_DATA", ""), "meshes", flow.mesh)
+        source = Path(os.environ.get("PARSOLVE_TEST_DATA", ""), flow.folder, flow.mesh)
         if not source.is_file():
-            raise SystemExit(f"{flow.mesh} is not in $PARSOLVE_TEST_DATA/meshes; SU2's tutorials have it")
+            raise SystemExit(f"{flow.mesh} is not in $PARSOLVE_TEST_DATA/{flow.folder}")
         shutil.copyfile(source, path)
         return
     make_meshes.make(make_meshes.MESHES / flow.mesh, path.with_suffix(".msh"), **flow.constants)
@@ -143,9 +206,9 @@ def write_mesh(flow: Flow, path: Path) -> None:
             np.savetxt(file, facets, "3 %d %d")
 
 
-def steps_to_settle(drags: list[float]) -> int:
+def steps_to_settle(drags: list[float], share: float) -> int:
     """How many of these come before the drag stays near its last, the first near one included."""
-    far = np.flatnonzero(abs(np.array(drags) - drags[-1]) > SHARE * abs(drags[-1]))
+    far = np.flatnonzero(abs(np.array(drags) - drags[-1]) > share * abs(drags[-1]))
     return int(far.max(initial=-1)) + 2
 
 
@@ -179,9 +242,9 @@ class Race:
         command = sys.executable, "-m", "parsolve", self.flow.case, "--report", "r.json"
         return self._seconds("mpiexec", *shell, *command, *words)
 
-    def su2(self, iterations: int = MOST_ITERATIONS) -> float:
+    def su2(self, iterations: int | None = None) -> float:
         markers = dict.fromkeys(["MARKER_MONITORING", "MARKER_PLOTTING"], f"({self.flow.body})")
-        options = COMMON | self.flow.options | markers | {"ITER": iterations}
+        options = COMMON | self.flow.options | markers | {"ITER": iterations or self.flow.most_iterations}
         (self.folder / "su2.cfg").write_text("".join(f"{name}= {value}\n" for name, value in options.items()))
         program = Path(self.arguments.su2)
         return self._seconds(shutil.which("mpiexec", path=program.parent) or "mpiexec", str(program), "su2.cfg")
@@ -199,7 +262,7 @@ class Race:
     def row(self) -> list[Any]:
         """The programs take turns, so that a change in the machine's speed hits both."""
         whole, drags = [self.su2(), self.ours()], self.su2_drags()
-        steps, iterations = steps_to_settle(self.our_drags()), steps_to_settle(drags)
+        steps, iterations = (steps_to_settle(found, self.flow.share) for found in (self.our_drags(), drags))
         results = f"{self.our_drags()[-1]:.4g}, {drags[-1]:.4g}"
         times = []
         for repeat in range(self.arguments.repeats):
@@ -207,7 +270,7 @@ class Race:
             early = self.ours(f"flow.max_iterations={steps}", cut_short=True), self.su2(iterations)
             times.append([*whole, *early])
         su2, ours, our_drag, su2_drag = np.min(times, axis=0)
-        unfinished = " (NC)" * (len(drags) >= MOST_ITERATIONS)
+        unfinished = " (NC)" * (len(drags) >= self.flow.most_iterations)
         return [
             results,
             f"{ours:.2f}, {su2:.2f}{unfinished}",

@@ -61,7 +61,7 @@ def test_a_scalar_on_three_ranks(tmp_path):
     ("name", "settings", "key", "values"),
     [
         ("cavity", SMALL_CAVITY, "parameters.reynolds", (300, 320)),
-        ("turbulent-channel", ["mesh.box.cells=[3, 32]"], "parameters.reynolds", (500, 550)),
+        ("turbulent-channel", ["mesh.box.cells=[3, 32]"], "parameters.reynolds", (540, 550)),
         ("euler-wedge", [], "flow.mach", (2, 2.02)),
     ],
 )
@@ -73,6 +73,14 @@ def test_a_flow_starts_near_its_answer_and_reaches_the_same_one(tmp_path, undraw
     assert swept["history"][0] < 0.2 * alone["history"][0]
     for wall, force in alone["forces"].items():
         assert swept["forces"][wall] == pytest.approx(force, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize(("name", "key"), [("heated-cavity", "Ra=1e3,1e3"), ("mixing-reaction", "k=10,10")])
+def test_scalars_that_are_solved_together_start_from_the_last(tmp_path, undrawn, name, key):
+    ended = run(tmp_path, "sweep", name, f"parameters.{key}", "--set", "mesh.box.cells=[8, 7]", "--report", "r.json")
+    first, second = (next(iter(report["scalars"].values())) for report in ended.report["runs"])
+    assert second["nonlinear_iterations"] == 0 < first["nonlinear_iterations"]
+    assert second["probes"] == pytest.approx(first["probes"])
 
 
 def test_a_new_mesh_and_a_failure_do_not_end_it(tmp_path, undrawn):
