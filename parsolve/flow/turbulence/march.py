@@ -20,6 +20,9 @@ ALLOWED_RISE = 3.0
 WILD = 0.05  # of the flow's speed: the most that the residual may rise to, or rises would follow each other
 TIGHTEST = 1e-2  # tolerance of a linear solve. The last digits cost more cycles than another step would
 IDLE_STEPS = 60  # that do not halve the least residual so far. Boundary layers take up to half as many to form
+# Newton's steps can circle for ever where a few nodes at a layer's edge nearly have a root. Short steps in pseudo-time
+# pass such a place. They follow this many idle steps, once the residual has been below NEAR times the flow's speed.
+CIRCLING_STEPS, NEAR, PASSING_COURANT = 8, 3e-4, 3.0
 NO_STEADY_STATE = (
     "the flow may have no steady state, as behind a blunt body or past stall; "
     "add a [time] section to follow it in time, or come to it by a sweep from a milder case"
@@ -64,6 +67,8 @@ class March(Iteration):
         if trial.ratio > 1 and not plan.inverse_courant:
             self._march(RETURN_COURANT)
         plan.best, plan.stale = (norm, 0.0) if norm < plan.best / 2 else (plan.best, plan.stale + 1)
+        if plan.stale % (3 * CIRCLING_STEPS) == CIRCLING_STEPS and plan.best < NEAR * self.largest(self.state):
+            self._march(PASSING_COURANT)
 
     def _adapt(self, ratio: float, share: float, change: float) -> None:
         self.is_linearised = self.courant >= STEADY_COURANT and change < NEARBY
