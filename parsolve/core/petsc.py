@@ -186,13 +186,16 @@ def factor_symbolically(factors: PETSc.Mat, A: PETSc.Mat) -> None:
 
 
 @cache
-def hold_world() -> Any:
+def hold_world() -> None:
     """Keep PETSc's own copy of the world's communicator until the process ends. Collective.
 
     PETSc frees that copy with the last object on it, and makes it again at exit. If a failed solver has left an object
-    behind on one rank only, the others would then wait for that rank for ever.
+    behind on one rank only, the others would then wait for that rank for ever. They would also wait at exit if only
+    some ranks had a list of objects that Python has let go of, so every rank gets its list now.
     """
-    return PETSc.COMM_WORLD.duplicate()
+    held = PETSc.COMM_WORLD.duplicate()
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # Python would let go of it just before PETSc ends
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
 
 
 def collect_garbage(comm: Any) -> None:
