@@ -11,20 +11,29 @@ import numpy as np
 
 from parsolve.case.expression import Expression
 from parsolve.core.arrays import Floats, Mask
+from parsolve.core.errors import InputError
 from parsolve.core.parallel import Stopwatch, agreed, ownership
 from parsolve.core.progress import Progress
 from parsolve.discretize._supg import Assembler
 from parsolve.discretize.supg import Equation, add_cells
 from parsolve.discretize.system import NodalSystem, require_anchors
-from parsolve.fem.samples import Samples, cell_samples, facet_samples, local_samples, nodal_normals
+from parsolve.fem.quadrature import closed_rule, open_rule
+from parsolve.fem.samples import RuleOf, Samples, cell_samples, facet_samples, local_samples, nodal_normals
 from parsolve.fem.sparsity import nodal_rows
 from parsolve.flow.boundaries import NO_EXIT, FlowBoundaries
 from parsolve.flow.kutta import TrailingEdge, trailing_edges
 from parsolve.flow.model import PREFIX
 from parsolve.flow.rates import Meter
+from parsolve.linear.krylov import Krylov
 from parsolve.linear.solution import Solution
 from parsolve.linear.solver import LinearSolver
+from parsolve.linear.vectors import residual
 from parsolve.mesh.mesh import Block, Mesh
+
+# A sketch solves for what the walls do to the stream, and is given up if it leaves more than ROUGHEST of that.
+SKETCH, ROUGHEST = {"ksp_rtol": 1e-6, "ksp_max_it": 100, "ksp_gmres_restart": 50}, 1e-4
+UNDISTURBED = 1e-13  # of the right-hand side: a residual that is rounding
+ACROSS = 1e-9  # the cosine up to which a stream runs across a period
 
 
 @dataclass
@@ -54,16 +63,20 @@ def _jumps(turns: Floats) -> Mask:
 class PotentialFlow:
     """Construction and `solve` are collective."""
 
-    def __init__(self, boundaries: FlowBoundaries) -> None:
+    def __init__(self, boundaries: FlowBoundaries, stream: Floats | None = None) -> None:
+        """The exits continue a uniform `stream`. By default that is the far field's, or else they are level."""
         self.boundaries, self.mesh, self.entries = boundaries, boundaries.mesh, boundaries.entries
-        self.stream, self.holder, self.unlisted = boundaries.stream, boundaries.holder, boundaries.unlisted
+        self.holder, self.unlisted = boundaries.holder, boundaries.unlisted
+        self.has_farfield = any(entry.type == "farfield" for entry in self.entries.values())
+        self.stream = self.has_farfield * boundaries.stream if stream is None else stream
         self.inflows = boundaries.facet_velocities()  # the entries that set the normal velocity
-        self.walls, self.exits = boundaries.of_type("wall", "slip") | self.unlisted, boundaries.exits()
-        self.fixed = np.zeros(len(self.mesh.points), bool)
+        self.walls = boundaries.of_type("wall", "slip") | self.unlisted
+        self.exits = boundaries.exits() | boundaries.of_type("pressure")
+        self.fixed = boundaries.solid.copy()
         for _, nodes in self.mesh.facet_nodes(self.exits):
             self.fixed[nodes] = True
-        self.has_farfield = any(entry.type == "farfield" for entry in self.entries.values())
-        require_anchors(self.mesh, self.mesh.piece[self.fixed], boundaries.scope.origin, NO_EXIT)
+        if stream is None:
+            require_anchors(self.mesh, self.mesh.piece[self.fixed], boundaries.scope.origin, NO_EXIT)
 
     def solve(self, progress: Progress) -> tuple[PotentialWind, dict[str, Any]]:
         """The wind, and the report's flow section without its probes."""
@@ -71,15 +84,7 @@ class PotentialFlow:
         if count := comm.allreduce(int((self.unlisted & mesh.own_facets()).sum())):
             progress.warn(f"{count} boundary facets are in no entry of flow.boundary, and count as slip walls")
         with clock("assemble"):
-            rows = nodal_rows(mesh)
-            with agreed(comm):
-                add_cells(Assembler(rows, np.zeros(mesh.owned)), mesh, Equation(Expression(np.float64(1), "1")))
-                load, carried = self._inflow()
-            system = NodalSystem(mesh, rows, self.fixed[: mesh.owned])
-            heading = self.stream if self.has_farfield else comm.allreduce(carried)
-            edges = trailing_edges(mesh, self.walls, heading) if mesh.dimension == 2 and not mesh.axisymmetric else []
-            offsets = mesh.points - np.mean(mesh.bounds(), axis=0)  # a large constant would swamp the tolerance
-            problems = [(load, self.has_farfield * offsets @ self.stream), *map(self._unit_vortex, edges)]
+            system, edges, problems = self._assemble(open_rule)
         # The Kutta condition takes differences across the smallest cells, and the far field dominates the residual.
         defaults = {"ksp_rtol": 1e-10} if edges and self.has_farfield else {}
         solver, solutions, fields = LinearSolver(system.matrix, progress, PREFIX, defaults), [], []
@@ -92,14 +97,61 @@ class PotentialFlow:
                 fields.append(system.field(x, prescribed))
                 b.destroy()
                 x.destroy()
-            circulations = self._kutta(edges, fields)
-            vortices = [(strength, edge.turns(mesh.points)) for strength, edge in zip(circulations, edges, strict=True)]
-            wind = PotentialWind(np.array([1.0, *circulations]) @ np.array(fields), vortices)
+            wind = self._wind(edges, fields)
             wind.nodal = np.ascontiguousarray(system.halo.extend(self._nodal_velocity(wind)))
         finally:
             solver.destroy()
             system.destroy()
+        circulations = [strength for strength, _ in wind.vortices]
         return wind, self._report(wind, solutions, clock.seconds) | {"circulation": circulations}
+
+    def sketch(self) -> Floats:
+        """The owned nodes' velocity to a few digits, or the stream itself where that is not cheap to find."""
+        mesh = self.mesh
+        uniform = np.tile(self.stream, (mesh.owned, 1))
+        shifts = [period.shift / np.linalg.norm(period.shift) for period in mesh.periods]
+        if any(abs(shift @ self.stream) > ACROSS * np.linalg.norm(self.stream) for shift in shifts):
+            return uniform  # no periodic potential has that gradient
+        try:  # at the nodes, quadrature leaves the long side of a stretched cell as weakly coupled as it is
+            system, edges, problems = self._assemble(closed_rule)
+        except InputError:  # a cell is not convex
+            return uniform
+        krylov, fields = Krylov(system.matrix, "sketch_", SKETCH), []
+        change, rest = system.matrix.createVecs()
+        try:
+            for load, outer in problems:
+                prescribed = (outer * self.fixed)[: mesh.owned]
+                x = system.right_hand_side(load[: mesh.owned], prescribed)
+                change.array[:] = outer[: mesh.owned]
+                is_solved = residual(system.matrix, x, change, rest) <= UNDISTURBED * x.norm()
+                x.destroy()
+                if is_solved:
+                    change.zeroEntries()
+                elif not krylov.solve(rest, change).residual < ROUGHEST:
+                    return uniform
+                fields.append(outer + system.halo.extend(change.array_r))
+            return self._nodal_velocity(self._wind(edges, fields))
+        finally:
+            for part in (krylov, change, rest, system):
+                part.destroy()
+
+    def _assemble(self, rule: RuleOf) -> tuple[NodalSystem, list[TrailingEdge], list[tuple[Floats, Floats]]]:
+        """Laplace's equation, and the load and the outer values of the stream and of each edge's unit vortex."""
+        mesh, rows = self.mesh, nodal_rows(self.boundaries.whole)
+        with agreed(mesh.comm):
+            add_cells(Assembler(rows, np.zeros(mesh.owned)), mesh, Equation(Expression(np.float64(1), "1"), rule=rule))
+            load, carried = self._inflow()
+        system = NodalSystem(mesh, rows, self.fixed[: mesh.owned])
+        heading = self.stream if self.has_farfield else mesh.comm.allreduce(carried)
+        is_plane = mesh.dimension == 2 and not mesh.axisymmetric and not mesh.periods
+        edges = trailing_edges(mesh, self.walls, heading) if is_plane else []
+        offsets = mesh.points - np.mean(mesh.bounds(), axis=0)  # a large constant would swamp the tolerance
+        return system, edges, [(load, offsets @ self.stream), *(self._unit_vortex(edge, rule) for edge in edges)]
+
+    def _wind(self, edges: list[TrailingEdge], fields: list[Floats]) -> PotentialWind:
+        circulations = self._kutta(edges, fields)
+        vortices = [(size, edge.turns(self.mesh.points)) for size, edge in zip(circulations, edges, strict=True)]
+        return PotentialWind(np.array([1.0, *circulations]) @ np.array(fields), vortices)
 
     def _inflow(self) -> tuple[Floats, Floats]:
         """The load of the prescribed normal velocities, and the integral of those velocities."""
@@ -111,14 +163,14 @@ class PotentialFlow:
                 carried += (velocity * samples.measure)[:, samples.cells[:, 0] < self.mesh.owned].sum(axis=(1, 2))
         return load, carried
 
-    def _unit_vortex(self, edge: TrailingEdge) -> tuple[Floats, Floats]:
+    def _unit_vortex(self, edge: TrailingEdge, rule: RuleOf) -> tuple[Floats, Floats]:
         """The load and the outer values of a potential that is a point vortex far from the body."""
         mesh, turns = self.mesh, edge.turns(self.mesh.points)
         load = np.zeros(len(turns))
         for facets in facet_samples(mesh, self.boundaries.of_type("farfield") & ~self.exits):
             facets.add_load((edge.vortex(facets.x) * facets.normals).sum(axis=0), load)
         for kind, cells in mesh.blocks:
-            for samples in cell_samples(mesh, Block(kind, cells[_jumps(turns[cells]).any(axis=1)])):
+            for samples in cell_samples(mesh, Block(kind, cells[_jumps(turns[cells]).any(axis=1)]), rule):
                 _add_divergence(samples, -samples.gradient(_jumps(turns[samples.cells]) * 1.0), load)
         return load, turns
 
@@ -144,7 +196,7 @@ class PotentialFlow:
         for samples in local_samples(mesh):
             for density, total in zip((1.0, *wind.at(samples)), sums, strict=True):
                 samples.add_load(density, total)
-        velocity = np.ascontiguousarray((sums[1:] / sums[0]).T[: mesh.owned])
+        velocity = np.ascontiguousarray((sums[1:] / np.where(sums[0] > 0, sums[0], 1)).T[: mesh.owned])
         normals = nodal_normals(mesh, self.walls & ~np.isin(self.holder, list(self.inflows)))[: mesh.owned]
         nodes = np.flatnonzero(normals.any(axis=1))
         normals = normals[nodes] / np.linalg.norm(normals[nodes], axis=1, keepdims=True)

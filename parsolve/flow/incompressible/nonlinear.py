@@ -32,6 +32,7 @@ class Strategy:
     tolerance: float = LOOSEST
     best: float = 1e300  # the least change of a Picard step
     stale: float = 0.0
+    streamwise: float = 0.0  # 1 while a turbulent flow measures pseudo-time along the stream
 
 
 class Direction(NamedTuple):
@@ -101,23 +102,27 @@ class Iteration(Policy[Direction, Trial]):
         elif courant > LEAST_COURANT:
             self._march(min(courant / 5, FIRST_COURANT) if courant > 1e6 else courant / 5)
         elif self.scheme.fallback and self.start is not None:
-            self._start_again(self.start)
+            self.start_again(self.start)  # the inexact steps before the direct solve may have led into a trap
+            self.start = None
         else:
             raise DivergenceError(f"{error} even at a Courant number of {courant:.1g}; {self.worst()}") from None
 
-    def _start_again(self, start: Floats) -> None:
-        """The inexact steps before a direct solve took over may have led where no step can leave."""
-        self.state, self.start = start, None
-        self.found = self.equations.evaluate(start, self.forcing)
+    def start_again(self, state: Floats) -> None:
+        """From another state that meets the boundaries, with the first strategy."""
+        self.state, self.found = state, self.equations.evaluate(state, self.forcing)
         vars(self.strategy).update(vars(Strategy()))
 
     def _march(self, courant: float) -> None:
         plan = self.strategy
         plan.newton, plan.inverse_courant, plan.tolerance = float(self.scheme.exact), 1 / courant, LOOSEST
 
+    def assemble(self) -> Evaluation:
+        """Assemble the next step's matrix. The evaluation's stiffness sets the steps in pseudo-time."""
+        return self.equations.evaluate(self.state, self.forcing, self.strategy.newton)
+
     def direction(self) -> Direction:
         equations, before, courant = self.equations, self.norm(), self.courant
-        found = equations.evaluate(self.state, self.forcing, self.strategy.newton)
+        found = self.assemble()
         self.is_linearised = False
         step = self.scheme.correction(self.state, found, courant, self._linear_tolerance(before, self.target))
         if isinstance(step, str):

@@ -11,7 +11,7 @@ from parsolve.flow.incompressible.equations import HELD, Equations, Evaluation, 
 from parsolve.flow.model import Work
 
 CV1 = 7.1  # of the model: the chi at which the eddy viscosity is half its undamped value
-CHI_SCALE = 10.0  # a change of chi is measured against its size plus this, below which the eddies hardly act
+CHI_SCALE = 60.0  # a change of chi is measured against its size plus this, which is small beside a layer's peak
 
 
 def eddy_ratio(chi: Floats) -> Floats:
@@ -26,6 +26,8 @@ class TurbulentEquations(Equations):
     Chi is 0 on walls and in solids, and `level` wherever else the velocity is held. Fluid that enters through an open
     boundary brings that level too.
     """
+
+    distance: Floats
 
     def __init__(self, constraints: Constraints, viscosity: float, work: Work, distance: Floats, level: float) -> None:
         self.distance, self.level = distance, level

@@ -1,5 +1,7 @@
 """Incompressible flow with the eddy viscosity of Spalart and Allmaras."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from parsolve.core.arrays import Floats
@@ -10,8 +12,10 @@ from parsolve.flow.incompressible import IncompressibleFlow
 from parsolve.flow.incompressible.equations import Equations, Forcing
 from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.nonlinear import Strategy
+from parsolve.flow.model import DivergenceError
 from parsolve.flow.turbulence.distance import wall_distance
 from parsolve.flow.turbulence.equations import DrivenTurbulentEquations, TurbulentEquations, eddy_ratio
+from parsolve.flow.turbulence.guess import first_guess
 from parsolve.flow.turbulence.march import March
 
 LEVEL = 3.0  # the default of flow.turbulence_level: the least at which boundary layers are turbulent from their start
@@ -33,6 +37,7 @@ class TurbulentFlow(IncompressibleFlow):
             advice = "give a boundary the type wall, or remove flow.turbulence"
             raise InputError(f"{scope.origin}flow.turbulence needs a wall to measure distances from; {advice}")
         self.distance = wall_distance(boundaries)
+        self.is_fresh = not boundaries.section.initial  # whether the state is still the free stream
         super().__init__(boundaries, progress)
 
     def _create_equations(self) -> TurbulentEquations:
@@ -50,10 +55,40 @@ class TurbulentFlow(IncompressibleFlow):
     def _create_iteration(self, state: Floats, forcing: Forcing, strategy: Strategy) -> March:
         return March(self.equations, self.scheme, state, forcing, strategy)
 
+    def iterate(self, target: float | None = None) -> None:
+        """A flow that passes through starts from a guess, in long steps. If they lead nowhere, it starts again from
+        the free stream in short ones. Its residual is always measured against the free stream's."""
+        assert isinstance(self.equations, TurbulentEquations)
+        march = self._steady()
+        assert isinstance(march, March)
+        if self.is_fresh and (stream := self.constraints.mean_inflow()).any():
+            march.start_again(self.halo.extend(first_guess(self.equations, stream)))
+            self.strategy.streamwise = 1.0
+        self.is_fresh = False
+        if self.strategy.streamwise:
+            with suppress(DivergenceError):
+                if not march.is_lost():
+                    super().iterate(target)
+                    return
+            march.start_again(self._free_stream())
+        super().iterate(target)
+
+    def _free_stream(self) -> Floats:
+        assert isinstance(self.equations, TurbulentEquations)
+        d = self.mesh.dimension
+        state = np.tile([*self.constraints.mean_inflow(), self.level, 0.0], (self.mesh.owned, 1))
+        self.constraints.impose(state[:, :d], 0.0)
+        self.equations.impose(state[:, d])
+        return self.halo.extend(state)
+
+    def start_from(self, state: Floats, first: Floats) -> None:
+        super().start_from(state, first)
+        self.strategy.streamwise = float(self.constraints.mean_inflow().any())
+
     def restore(self, state: Floats, memory: dict[str, float]) -> None:
         """The level at inflow may have changed since."""
         assert isinstance(self.equations, TurbulentEquations)
-        state = state.copy()
+        state, self.is_fresh = state.copy(), False
         self.equations.impose(state[:, self.mesh.dimension])
         super().restore(state, memory)
 

@@ -9,6 +9,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.petsc import Rows
 from parsolve.ordering.anisotropy import algebraic_linelets
 from parsolve.ordering.couplings import couplings
+from parsolve.ordering.traverse import breadth_first
 from parsolve.pc.flowmg.systems import tuning
 from parsolve.pc.flowmg.systems.fields import FieldForm
 from parsolve.pc.flowmg.systems.level import BlockLevel
@@ -21,20 +22,36 @@ from parsolve.pc.hints import RowWeights
 
 class FlowForm(FieldForm):
     """The pressure's own block is a Laplacian of the mesh, whatever the flow does. It gives the prolongator, and the
-    order of the smoother, which follows the lines of stretched cells."""
+    order of the smoother."""
 
     smooths_first = True
 
-    def __init__(self, pressure: int, fill: int, compensation: Floats, units: Floats | None) -> None:
+    def __init__(self, pressure: int, compensation: Floats, units: Floats | None) -> None:
         super().__init__(units)
-        self.pressure, self.fill, self.compensation = pressure, fill, compensation
+        self.pressure, self.compensation = pressure, compensation
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
         order = order_by_unknown(matrix.patch, scales, self.pressure)
-        return BlockSmoother(matrix, order, self.fill, self.compensation)
+        return BlockSmoother(matrix, order, 0, self.compensation, tuning.COMPENSATED)
 
     def guide(self, matrix: LevelMatrix, scales: Floats) -> Rows:
         return own_couplings(matrix.patch.rows, self.pressure, scales)
+
+
+class LayerForm(FlowForm):
+    """For a mesh with a thin layer. What holds one linelet to the next is far weaker than what runs along it, so the
+    factors keep fill and little compensation. They are accurate only if neighbouring linelets are taken in the same
+    direction, as they are by a front that passes over the mesh."""
+
+    coarse_sweeps = 1
+
+    def __init__(self, pressure: int, compensation: Floats, units: Floats | None, fill: int) -> None:
+        super().__init__(pressure, compensation, units)
+        self.fill = fill
+
+    def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
+        order = breadth_first(matrix.patch.graph)[0][::-1].copy()
+        return BlockSmoother(matrix, order, self.fill, self.compensation, tuning.COMPENSATED)
 
 
 class Coupled(Recipe):
@@ -61,15 +78,16 @@ class Coupled(Recipe):
     def _form(self, rows: Rows, scales: Floats, weights: RowWeights) -> FlowForm:
         width, pressure, scalars = scales.shape[1], weights.pressure, list(weights.scalars)
         velocities = np.delete(np.arange(width), [pressure, *scalars])
-        compensation, fill = np.zeros((width, width)), 0
-        compensation[pressure, pressure] = tuning.PRESSURE_COMPENSATION
+        units = Sample.of(self.comm, rows).units() if scalars else None
         if (share := self._layered_share(rows, scales, pressure)) > tuning.LAYER_SHARE:
-            fill = tuning.LAYER_FILLS.get(len(velocities), 1)
             self.notes = [f"the factors keep fill, since {share:.0%} of the nodes lie on linelets of a thin layer"]
-        else:  # in a thin layer these would swamp the couplings along the wall
-            compensation[np.ix_(velocities, velocities)] = tuning.VELOCITY_COMPENSATION
-            compensation[scalars, scalars] = tuning.VELOCITY_COMPENSATION
-        return FlowForm(pressure, fill, compensation, Sample.of(self.comm, rows).units() if scalars else None)
+            diagonal = np.full(width, tuning.LAYER_COMPENSATION)
+            diagonal[velocities] = tuning.LAYER_VELOCITY_COMPENSATION
+            return LayerForm(pressure, np.diag(diagonal), units, tuning.LAYER_FILLS.get(len(velocities), 1))
+        compensation = np.diag(np.full(width, tuning.VELOCITY_COMPENSATION))
+        compensation[np.ix_(velocities, velocities)] = tuning.VELOCITY_COMPENSATION
+        compensation[pressure, pressure] = tuning.PRESSURE_COMPENSATION
+        return FlowForm(pressure, compensation, units)
 
     def _layered_share(self, rows: Rows, scales: Floats, pressure: int) -> float:
         network = couplings(rows.graph, own_couplings(rows, pressure, scales).values)

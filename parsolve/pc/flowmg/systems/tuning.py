@@ -80,9 +80,11 @@ LONE_SWEEPS = 3  # of a coarse solver that only smooths; they cost far less than
 # The coupled cycle of parsolve's own flows
 
 VELOCITY_COMPENSATION, PRESSURE_COMPENSATION = 0.5, 1.0  # without them the factors are unstable on stretched cells
+COMPENSATED = SAFER[2:]  # the attempts that have all of it
 # Linelets of this aspect mark a real boundary layer, if they hold this share of the nodes. The factors then keep the
 # fill between neighbouring lines, by this many levels in 2D and 3D; without it the cycle stalls.
-LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 3, 3: 1}
+LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 2, 3: 1}
+LAYER_VELOCITY_COMPENSATION, LAYER_COMPENSATION = 0.15, 0.5  # none is unstable, and more swamps the weak couplings
 TRUSTED_CYCLES = 12  # factors that served for no more were sound, and the next need no probe, which costs 3 cycles
 
 # Saddle points
