@@ -77,7 +77,7 @@ def plate(folder, kind="quad", along=35, up=25, across=2):
     places = {"sides": ("slip", "all"), "inlet": ("inlet", "x < -0.333333"), "wall": ("wall", "y == 0 and x > 0")}
     places["outlet"] = "outlet", "x > 1.999999 or y > 0.999999"
     flow = TURBULENT | {"viscosity": 2e-7, "reference": {"area": 2}}
-    flow["boundary"] = {name: {"type": entry, "where": where} for name, (entry, where) in places.items()}
+    flow["boundary"] = placed(**places)
     return {"mesh": {"file": write_su2(folder / f"{kind}{along}.su2", points, {kind: cells})}, "flow": flow}
 
 
@@ -86,6 +86,49 @@ def nasa(name, mesh, folder, **flow):
     viscosity, area, boundary = NASA[name]
     flow |= TURBULENT | {"viscosity": viscosity, "reference": {"area": area}, "boundary": types(**boundary)}
     return {"mesh": {"file": str(mesh)}, "flow": flow, "output": {"surface": str(folder / "surface.csv")}}
+
+
+def swept(mesh, path, spans, shift):
+    """A plane mesh, repeated at each z of `spans` and moved along x by `shift` of that. Returns its file."""
+    plane = Problem(parsolve.load_case({"mesh": mesh, "flow": {"model": "potential"}}), MPI.COMM_SELF, Progress()).mesh
+    count = len(plane.points)
+    points = np.vstack([np.column_stack([np.add(plane.points, [shift(z), 0]), np.full(count, z)]) for z in spans])
+    layers = count * np.arange(len(spans) - 1)[:, None, None]
+    solids = {"quad": "hexahedron", "triangle": "wedge"}
+    blocks = {solids[kind.name]: np.vstack(np.hstack([cells, cells + count]) + layers) for kind, cells in plane.blocks}
+    return write_su2(path, points, blocks)
+
+
+def placed(**places):
+    """Boundaries by their type and their place. Later ones take the facets of earlier ones."""
+    return {name: {"type": kind, "where": where} for name, (kind, where) in places.items()}
+
+
+def bump_in_space(mesh, folder, planes):
+    """NASA's bump in a channel in 3D, made as theirs is from a grid of the plane one, with z across."""
+    file = swept(
+        {"file": str(mesh)}, folder / "bump.su2", np.linspace(0, 1, planes), lambda z: 0.3 * np.sin(np.pi * z) ** 4
+    )
+    x = "x - 0.3*sin(pi*z)^4"
+    bump = f"y < 0.1 and {x} > 0 and {x} < 1.5 and z > 0 and z < 1"
+    boundary = placed(sides=("slip", "all"), inlet=("inlet", f"{x} < -24.9"), outlet=("outlet", f"{x} > 26.4"))
+    flow = TURBULENT | {"viscosity": 1 / 3e6, "reference": {"area": 1.5}}
+    return {"mesh": {"file": file}, "flow": flow | {"boundary": boundary | placed(bump=("wall", bump))}}
+
+
+def aerofoil(**flow):
+    """On our own grid, of quadrilaterals in the layer and triangles outside."""
+    flow = TURBULENT | {"viscosity": 1 / 6e6, "boundary": types(airfoil="wall", farfield="farfield")} | flow
+    return {"mesh": {"file": "builtin:naca0012_turbulent.msh"}, "flow": flow}
+
+
+def wing(folder, planes, **flow):
+    """That aerofoil between two mirrors, swept by up to 25 degrees: hexahedra in the layer, and prisms outside."""
+    case = aerofoil(**flow)
+    file = swept(case["mesh"], folder / "wing.su2", np.linspace(0, 1, planes), lambda z: 0.15 * np.cos(np.pi * z))
+    inside = "z > 0 and z < 1"
+    boundary = placed(sides=("slip", "all"), far=("farfield", inside), wing=("wall", f"{inside} and x^2 + y^2 < 9"))
+    return {"mesh": {"file": file}, "flow": case["flow"] | {"boundary": boundary}}
 
 
 def friction(case, x):

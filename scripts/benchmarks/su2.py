@@ -165,6 +165,12 @@ def wing_section(grid: str) -> tuple[str, Flow]:
     return f"turbulent aerofoil at 10°, {grid}", flow
 
 
+def fine(title: str, flow: Flow) -> tuple[str, Flow]:
+    """Longer steps and tighter solves give SU2 the drag sooner on the fine grids, and later on the coarse ones."""
+    flow.options |= {"CFL_ADAPT_PARAM": "(0.1, 2.0, 100, 1e4)", "LINEAR_SOLVER_ITER": 20, "LINEAR_SOLVER_ERROR": 0.01}
+    return title, flow
+
+
 # Without turbulence, SU2's settings were chosen on the first two, as the best of four.
 FLOWS = {
     "aerofoil": ("aerofoil, Mach 0.8 at 1.25°", aerofoil(0.8, 1.25)),
@@ -177,9 +183,9 @@ FLOWS = {
     "plate": plate("69x49"),
     "bump": bump("89x41"),
     "lifting": wing_section("113x33"),
-    "plate-fine": plate("137x97"),
-    "bump-fine": bump("177x81"),
-    "lifting-fine": wing_section("225x65"),
+    "plate-fine": fine(*plate("137x97")),
+    "bump-fine": fine(*bump("177x81")),
+    "lifting-fine": fine(*wing_section("225x65")),
 }
 
 

@@ -1,6 +1,6 @@
 """The tables of docs/results/turbulence.md. NASA's grids are looked for in PARSOLVE_TEST_DATA/turbulence.
 
-python scripts/validation/turbulence.py [PART ...]      PART: manufactured ducts cells plate bump aerofoil
+python scripts/validation/turbulence.py [PART ...]      PART: manufactured ducts cells plate bump aerofoil space
 """
 
 import sys
@@ -113,8 +113,25 @@ def aerofoil(folder: Path) -> None:
     print_table(("angle", "grid", "Cl", "Cd", *WORK), rows)
 
 
+def space(folder: Path) -> None:
+    """Flows that vary in all three directions."""
+
+    def rows() -> Rows:
+        bump = (
+            {"bump, 9 x 89 x 41": cases.bump_in_space(f"{DATA}/turbulence/bump_turb_89x41.su2", folder, 9)}
+            if DATA
+            else {}
+        )
+        for title, case in (bump | {"swept wing at 4°": cases.wing(folder, 3, angle=4)}).items():
+            report, work = solved(case)
+            found = list(report["flow"]["coefficients"].values())[-1]
+            yield title, f"{found['lift']:.5f}", f"{found['drag']:.6f}", *work
+
+    print_table(("flow", "Cl", "Cd", *WORK), rows())
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (manufactured, ducts, cells, plate, bump, aerofoil)}
+    parts = {part.__name__: part for part in (manufactured, ducts, cells, plate, bump, aerofoil, space)}
     with tempfile.TemporaryDirectory() as scratch:
         for chosen in sys.argv[1:] or parts:
             parts[chosen](Path(scratch))

@@ -79,15 +79,89 @@ def plate_on_ranks(case, mesh):
 def test_the_plate_converges_from_the_free_stream_to_the_same_force_on_any_ranks(tmp_path):
     case, mesh = cases.plate(tmp_path), {"file": unit_mesh_file(tmp_path, "mixed3d")}
     (serial, _), (parallel, error) = (on_ranks(ranks, plate_on_ranks, case, mesh) for ranks in (1, 3))
-    assert max(serial["iterations"], parallel["iterations"]) <= 40
+    assert max(serial["iterations"], parallel["iterations"]) <= 15
     assert parallel["forces"]["wall"] == pytest.approx(serial["forces"]["wall"], abs=1e-9)
     assert error < 1e-6
 
 
 def test_the_skin_friction_of_nasas_plate(tmp_path):
     case = cases.nasa("flatplate", data_file("turbulence/flatplate_turb_69x49.su2"), tmp_path)
-    assert solved(case)["flow"]["iterations"] <= 40
+    assert solved(case)["flow"]["iterations"] <= 15
     assert cases.friction(case, 0.970084) == pytest.approx(0.002729, rel=0.025)
+
+
+def test_the_plate_on_hexahedra_is_the_plane_one(tmp_path):
+    plane, space = (solved(cases.plate(tmp_path, kind))["flow"] for kind in ("quad", "hexahedron"))
+    assert space["forces"]["wall"][0] == pytest.approx(plane["forces"]["wall"][0], rel=0.05)
+    assert space["iterations"] <= 15
+
+
+def test_a_swept_wing_has_about_the_drag_of_its_section(tmp_path):
+    section, wing = (solved(case)["flow"] for case in (cases.aerofoil(), cases.wing(tmp_path, 3)))
+    assert wing["forces"]["wing"][0] == pytest.approx(section["forces"]["airfoil"][0], rel=0.02)
+    assert wing["iterations"] <= 15
+
+
+def flow_of(case):
+    return solved(case)["flow"]
+
+
+def from_stream(case, *velocity):
+    """A case that starts its flow moving gets no guess."""
+    return flow_of(case | {"flow": case["flow"] | {"initial": {"velocity": list(velocity)}}})
+
+
+def test_the_guess_saves_steps_to_the_same_aerofoil_on_any_ranks():
+    case = cases.aerofoil(angle=6, viscosity=1e-7)
+    guessed, plain = on_ranks(3, flow_of, case), from_stream(case, "cos(pi/30)", "sin(pi/30)")
+    assert guessed["forces"]["airfoil"] == pytest.approx(plain["forces"]["airfoil"], rel=1e-6)
+    assert guessed["iterations"] < plain["iterations"]
+
+
+def entrance(mesh=(), cells=(16, 20), **flow):
+    """A layer that grows along a channel's wall."""
+    box = {"cells": cells, "upper": [4, 1, 0.5][: len(cells)], "grading": [2, 3000, 1][: len(cells)]}
+    boundary = types(left="inlet", right="outlet", bottom="wall", top="slip") | flow.pop("boundary", {})
+    return {"mesh": {"box": box, **dict(mesh)}, "flow": TURBULENT | {"viscosity": 2e-6, "boundary": boundary} | flow}
+
+
+ACROSS = {"periodic": [["back", "front"]]}
+ENTRANCES = {
+    "a rate and a pressure": entrance(
+        boundary={"left": {"type": "inlet", "flow_rate": 2}, "right": {"type": "pressure", "pressure": 1e5}}
+    ),
+    "a solid": entrance(regions=["y < 0.5"]),
+    "about an axis": entrance({"axisymmetric": True}, boundary=types(bottom="slip", top="wall"), viscosity=1e-3),
+    "periodic": entrance(ACROSS, (8, 12, 3)),
+    "along a period": entrance(ACROSS, (8, 12, 3), boundary={"left": {"type": "inlet", "velocity": [1, 0, 0.4]}}),
+}
+
+
+@pytest.mark.parametrize("name", ENTRANCES)
+def test_the_guess_leads_where_the_free_stream_does(name):
+    case = ENTRANCES[name]
+    guessed, plain = flow_of(case), from_stream(case, *[1, 0, 0][: len(case["mesh"]["box"]["cells"])])
+    wall = "top" if name == "about an axis" else "bottom"
+    assert guessed["forces"][wall][0] == pytest.approx(plain["forces"][wall][0], rel=1e-5)
+    assert guessed["iterations"] <= plain["iterations"]
+
+
+def test_the_guess_is_the_same_in_any_units_and_replaces_a_start_from_rest():
+    usual, speed, length = flow_of(entrance()), 1e-3, 1e4
+    case = entrance(viscosity=2e-6 * speed * length, boundary={"left": {"type": "inlet", "velocity": [speed, 0]}})
+    case["mesh"]["box"]["upper"] = [4 * length, length]
+    awkward, from_rest = flow_of(case), from_stream(entrance(), 0, 0)
+    assert awkward["history"][:5] == pytest.approx(usual["history"][:5], rel=0.02)
+    assert awkward["forces"]["bottom"][0] == pytest.approx(usual["forces"]["bottom"][0] * speed**2 * length, rel=1e-5)
+    assert from_rest["forces"]["bottom"] == pytest.approx(usual["forces"]["bottom"], rel=1e-5)
+
+
+def test_steps_that_lead_nowhere_give_way_to_the_free_stream(monkeypatch):
+    guessed, plain = flow_of(entrance()), from_stream(entrance(), 1, 0)
+    monkeypatch.setattr(march.March, "is_lost", lambda steps: steps.courant > 20)
+    again = flow_of(entrance())
+    assert again["forces"]["bottom"] == pytest.approx(guessed["forces"]["bottom"], rel=1e-5)
+    assert again["history"][-plain["iterations"] :][:5] == pytest.approx(plain["history"][1:6], rel=0.02)
 
 
 def in_time(end, step, **output):
@@ -112,6 +186,15 @@ def test_steps_in_time_are_of_second_order_and_restart(tmp_path):
     del laminar["flow"]["turbulence"]
     with pytest.raises(InputError, match="has the incompressible flow with spalart-allmaras turbulence"):
         parsolve.solve(laminar, restart=saved)
+
+
+def test_a_restart_goes_on_with_the_steps_from_the_guess(tmp_path):
+    whole, case = flow_of(entrance()), entrance(max_iterations=3) | {"output": {"checkpoint": str(tmp_path / "c.h5")}}
+    assert not parsolve.solve(case).report["converged"]
+    del case["flow"]["max_iterations"]
+    ended = solved(case, restart=True)["flow"]
+    assert ended["forces"]["bottom"] == pytest.approx(whole["forces"]["bottom"], rel=1e-5)
+    assert ended["iterations"] <= whole["iterations"] + 1
 
 
 def test_a_steady_run_restarts(tmp_path):

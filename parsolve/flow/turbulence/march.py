@@ -34,7 +34,7 @@ CIRCLING_STEPS, NEAR, PASSING_COURANT = 8, 3e-4, 3.0
 RISEN, FALL = 0.5, 0.7
 HEAVIEST = 1e4  # the most that a row gains in weight, so that the thinnest cells do not take the solve over
 # They are given up below this Courant number, or after these idle steps with a residual above this share of the speed.
-LOST_COURANT, LOST_STEPS, LOST_RESIDUAL = 0.1, 14, 1e-6
+LOST_COURANT, LOST_STEPS, LOST_RESIDUAL = 0.1, 10, 1e-6
 NO_STEADY_STATE = (
     "the flow may have no steady state, as behind a blunt body or past stall; "
     "add a [time] section to follow it in time, or come to it by a sweep from a milder case"

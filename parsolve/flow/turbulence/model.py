@@ -8,7 +8,7 @@ from parsolve.core.arrays import Floats
 from parsolve.core.errors import InputError
 from parsolve.core.progress import Progress
 from parsolve.flow.boundaries import FlowBoundaries
-from parsolve.flow.incompressible import IncompressibleFlow
+from parsolve.flow.incompressible import AT_REST, IncompressibleFlow
 from parsolve.flow.incompressible.equations import Equations, Forcing
 from parsolve.flow.incompressible.monolithic import Monolithic
 from parsolve.flow.incompressible.nonlinear import Strategy
@@ -37,7 +37,7 @@ class TurbulentFlow(IncompressibleFlow):
             advice = "give a boundary the type wall, or remove flow.turbulence"
             raise InputError(f"{scope.origin}flow.turbulence needs a wall to measure distances from; {advice}")
         self.distance = wall_distance(boundaries)
-        self.is_fresh = not boundaries.section.initial  # whether the state is still the free stream
+        self.is_new = True  # until its first step, or a restart
         super().__init__(boundaries, progress)
 
     def _create_equations(self) -> TurbulentEquations:
@@ -56,15 +56,13 @@ class TurbulentFlow(IncompressibleFlow):
         return March(self.equations, self.scheme, state, forcing, strategy)
 
     def iterate(self, target: float | None = None) -> None:
-        """A flow that passes through starts from a guess, in long steps. If they lead nowhere, it starts again from
-        the free stream in short ones. Its residual is always measured against the free stream's."""
-        assert isinstance(self.equations, TurbulentEquations)
+        """If the streamwise steps from a guess lead nowhere, the flow starts again from the free stream in short ones.
+        Its residual is always measured against that of the state that it was given."""
         march = self._steady()
         assert isinstance(march, March)
-        if self.is_fresh and (stream := self.constraints.mean_inflow()).any():
-            march.start_again(self.halo.extend(first_guess(self.equations, stream)))
-            self.strategy.streamwise = 1.0
-        self.is_fresh = False
+        if self.is_new:
+            self.is_new = False
+            self._choose_start(march)
         if self.strategy.streamwise:
             with suppress(DivergenceError):
                 if not march.is_lost():
@@ -72,6 +70,20 @@ class TurbulentFlow(IncompressibleFlow):
                     return
             march.start_again(self._free_stream())
         super().iterate(target)
+
+    def _choose_start(self, march: March) -> None:
+        """A flow that passes through gets a guess, unless the case starts it moving or has a wall that moves."""
+        assert isinstance(self.equations, TurbulentEquations)
+        stream, inside = self.constraints.mean_inflow(), march.state[: self.mesh.owned, : self.mesh.dimension].copy()
+        self.constraints.project(inside)
+        is_given = self.boundaries.section.initial and march.largest(inside) > AT_REST * abs(stream).max()
+        if is_given or not stream.any():
+            return
+        if any(entry.type == "wall" and entry.velocity for entry in self.boundaries.entries.values()):
+            march.start_again(self._free_stream())
+            return
+        march.start_again(self.halo.extend(first_guess(self.equations, stream)))
+        self.strategy.streamwise = 1.0
 
     def _free_stream(self) -> Floats:
         assert isinstance(self.equations, TurbulentEquations)
@@ -88,7 +100,7 @@ class TurbulentFlow(IncompressibleFlow):
     def restore(self, state: Floats, memory: dict[str, float]) -> None:
         """The level at inflow may have changed since."""
         assert isinstance(self.equations, TurbulentEquations)
-        state, self.is_fresh = state.copy(), False
+        state, self.is_new = state.copy(), False
         self.equations.impose(state[:, self.mesh.dimension])
         super().restore(state, memory)
 

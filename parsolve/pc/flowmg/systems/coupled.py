@@ -45,9 +45,9 @@ class LayerForm(FlowForm):
 
     coarse_sweeps = 1
 
-    def __init__(self, pressure: int, compensation: Floats, units: Floats | None, fill: int) -> None:
+    def __init__(self, pressure: int, compensation: Floats, units: Floats | None, layer: tuning.Layer) -> None:
         super().__init__(pressure, compensation, units)
-        self.fill = fill
+        self.fill, self.upwind = layer.fill, layer.upwind
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
         order = breadth_first(matrix.patch.graph)[0][::-1].copy()
@@ -81,9 +81,10 @@ class Coupled(Recipe):
         units = Sample.of(self.comm, rows).units() if scalars else None
         if (share := self._layered_share(rows, scales, pressure)) > tuning.LAYER_SHARE:
             self.notes = [f"the factors keep fill, since {share:.0%} of the nodes lie on linelets of a thin layer"]
-            diagonal = np.full(width, tuning.LAYER_COMPENSATION)
-            diagonal[velocities] = tuning.LAYER_VELOCITY_COMPENSATION
-            return LayerForm(pressure, np.diag(diagonal), units, tuning.LAYER_FILLS.get(len(velocities), 1))
+            layer = tuning.PLANE_LAYER if len(velocities) == 2 else tuning.SPACE_LAYER
+            diagonal = np.full(width, layer.compensation)
+            diagonal[velocities] = layer.velocity_compensation
+            return LayerForm(pressure, np.diag(diagonal), units, layer)
         compensation = np.diag(np.full(width, tuning.VELOCITY_COMPENSATION))
         compensation[np.ix_(velocities, velocities)] = tuning.VELOCITY_COMPENSATION
         compensation[pressure, pressure] = tuning.PRESSURE_COMPENSATION

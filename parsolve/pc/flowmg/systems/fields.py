@@ -19,6 +19,7 @@ class FieldForm:
     """The most diffusive field gives the aggregates and the weights for all."""
 
     double, trusted, coarse_sweeps, smooths_first = False, False, tuning.COARSE_SWEEPS, False
+    upwind = tuning.UPWIND
 
     def __init__(self, units: Floats | None = None) -> None:
         self.units = np.ones(1) if units is None else units

@@ -26,6 +26,7 @@ class Form(Protocol):
     units: Floats  # the natural size of each of a node's unknowns, or one for all
     trusted: bool  # whether new values may go without a probe
     coarse_sweeps: int  # before and after the correction, on all levels but the finest
+    upwind: float  # the share of upwinding that its coarse matrices get
     smooths_first: bool  # whether the finest level sweeps before its correction too
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
@@ -57,8 +58,8 @@ class BlockLevel:
         """Take new values, and become the smoother alone. Galerkin products will sum the rows times `scales`."""
         self.patch.renew(rows)
         self.scales = scales
-        if not self.is_finest:
-            upwind(self.patch.graph, self.patch.source, rows.values, self.patch.others, tuning.UPWIND)
+        if self.form.upwind and not self.is_finest:
+            upwind(self.patch.graph, self.patch.source, rows.values, self.patch.others, self.form.upwind)
         self.smoother = self.smoother or self.form.smoother(self.matrix, scales)
         self.smoother.factor(
             scales, np.resize(self.form.units, self.patch.width), double=self.form.double, trusted=self.form.trusted

@@ -45,6 +45,7 @@ class SaddleForm:
     coarse matrix is a saddle point too."""
 
     double, trusted, coarse_sweeps, smooths_first = False, False, 1, False
+    upwind = tuning.UPWIND
     units = np.ones(1)
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:

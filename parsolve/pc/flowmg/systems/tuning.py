@@ -1,5 +1,7 @@
 """The constants of FlowMG's forms for systems, each with its reason."""
 
+from typing import NamedTuple
+
 # Finding structure
 
 SURVEYED = 40  # rows that a rank looks at; enough to tell most from few, and far cheaper than a product with the matrix
@@ -81,11 +83,20 @@ LONE_SWEEPS = 3  # of a coarse solver that only smooths; they cost far less than
 
 VELOCITY_COMPENSATION, PRESSURE_COMPENSATION = 0.5, 1.0  # without them the factors are unstable on stretched cells
 COMPENSATED = SAFER[2:]  # the attempts that have all of it
-# Linelets of this aspect mark a real boundary layer, if they hold this share of the nodes. The factors then keep the
-# fill between neighbouring lines, by this many levels in 2D and 3D; without it the cycle stalls.
-LAYER_ASPECT, LAYER_SHARE, LAYER_FILLS = 300, 0.01, {2: 2, 3: 1}
-LAYER_VELOCITY_COMPENSATION, LAYER_COMPENSATION = 0.15, 0.5  # none is unstable, and more swamps the weak couplings
+LAYER_ASPECT, LAYER_SHARE = 300, 0.01  # linelets of this aspect mark a real boundary layer, if they hold this share
 TRUSTED_CYCLES = 12  # factors that served for no more were sound, and the next need no probe, which costs 3 cycles
+
+
+class Layer(NamedTuple):
+    """How to treat a boundary layer. Whatever is added to a diagonal competes with the weak couplings along it."""
+
+    fill: int  # which holds neighbouring linelets together; without it the cycle stalls
+    velocity_compensation: float  # with none the factors are unstable
+    compensation: float  # of the other unknowns
+    upwind: float  # in the plane, a wake takes four times the cycles with UPWIND; in space, none takes twice as many
+
+
+PLANE_LAYER, SPACE_LAYER = Layer(2, 0.3, 0.7, 0.0), Layer(1, 0.15, 0.3, UPWIND)
 
 # Saddle points
 
