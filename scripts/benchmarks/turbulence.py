@@ -58,7 +58,14 @@ def growth(folder: Path) -> None:
             ]
             (few, short), (many, long) = ((run[0][0]["iterations"], min(seconds for _, seconds in run)) for run in runs)
             title = name + f" at {angle}°" * (name == "naca0012")
-            yield title, ", ".join(grids), f"{few}, {many}", many / few, f"{short:.2f}, {long:.2f}", long / short
+            yield (
+                title,
+                ", ".join(grids),
+                f"{few}, {many}",
+                f"{many / few:.2f}",
+                f"{short:.2f}, {long:.2f}",
+                f"{long / short:.1f}",
+            )
 
     table = list(rows())
     if COMM.rank == 0:
