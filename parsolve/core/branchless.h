@@ -33,10 +33,4 @@ static inline float float_of(int bits) {
     return value;
 }
 
-static inline int is_zero(double value) {
-    int64_t bits;
-    memcpy(&bits, &value, sizeof bits);
-    return bits == 0;
-}
-
 static inline float pick_float(int test, float yes, float no) { return float_of(pick(test, bits_of(yes), bits_of(no))); }

@@ -7,4 +7,3 @@ cdef extern from "parsolve/core/branchless.h" nogil:
     float pick_float(bint test, float yes, float no)
     int bits_of(float value)
     float float_of(int bits)
-    bint is_zero(double value)

@@ -1,4 +1,4 @@
-"""From the free stream to a turbulent flow: Newton's steps in local pseudo-time, with a Courant number that grows."""
+"""From a first state to a turbulent flow: Newton's steps in local pseudo-time, with a Courant number that grows."""
 
 from functools import cached_property
 
@@ -33,8 +33,7 @@ CIRCLING_STEPS, NEAR, PASSING_COURANT = 8, 3e-4, 3.0
 # most RISEN. And chi falls by at most FALL times its size, since from far below 0 it would take many steps to return.
 RISEN, FALL = 0.5, 0.7
 HEAVIEST = 1e4  # the most that a row gains in weight, so that the thinnest cells do not take the solve over
-# They are given up below this Courant number, or after these idle steps with a residual above this share of the speed.
-LOST_COURANT, LOST_STEPS, LOST_RESIDUAL = 0.1, 10, 1e-6
+LOST_COURANT, LOST_STEPS = 0.1, 10  # streamwise steps are given up below this number, or after so many idle ones
 NO_STEADY_STATE = (
     "the flow may have no steady state, as behind a blunt body or past stall; "
     "add a [time] section to follow it in time, or come to it by a sweep from a milder case"
@@ -85,9 +84,8 @@ class March(Iteration):
         return found._replace(stiffness=stiffness)
 
     def is_lost(self) -> bool:
-        """Whether streamwise steps have become short, or have long been idle and not for rounding's sake."""
-        is_idle = self.strategy.stale >= LOST_STEPS and self.norm() > LOST_RESIDUAL * self.largest(self.state)
-        return is_idle or self.courant < LOST_COURANT
+        """Whether streamwise steps have become short, or have long been idle."""
+        return self.courant < LOST_COURANT or self.strategy.stale >= LOST_STEPS
 
     def step(self, target: float) -> None:
         if not self.strategy.newton:
@@ -123,7 +121,9 @@ class March(Iteration):
         if trial.ratio > 1 and not plan.inverse_courant:
             self._march(RETURN_COURANT)
         plan.best, plan.stale = (norm, 0.0) if norm < plan.best / 2 else (plan.best, plan.stale + 1)
-        if plan.stale % (3 * CIRCLING_STEPS) == CIRCLING_STEPS and plan.best < NEAR * self.largest(self.state):
+        is_near = (norm if plan.streamwise else plan.best) < NEAR * self.largest(self.state)
+        if is_near and plan.stale % (3 * CIRCLING_STEPS) == CIRCLING_STEPS:
+            plan.streamwise = 0.0
             self._march(PASSING_COURANT)
 
     def _march(self, courant: float) -> None:

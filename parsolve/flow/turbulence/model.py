@@ -16,9 +16,10 @@ from parsolve.flow.model import DivergenceError
 from parsolve.flow.turbulence.distance import wall_distance
 from parsolve.flow.turbulence.equations import DrivenTurbulentEquations, TurbulentEquations, eddy_ratio
 from parsolve.flow.turbulence.guess import first_guess
-from parsolve.flow.turbulence.march import March
+from parsolve.flow.turbulence.march import TOLERANCE, March
 
 LEVEL = 3.0  # the default of flow.turbulence_level: the least at which boundary layers are turbulent from their start
+NEIGHBOUR_COURANT = 200.0  # of the first step from a nearby solution; with less, a new inflow is slow to arrive
 HIGHEST_LEVEL = 1e9  # far above any eddy viscosity that a flow makes
 
 
@@ -38,6 +39,7 @@ class TurbulentFlow(IncompressibleFlow):
             raise InputError(f"{scope.origin}flow.turbulence needs a wall to measure distances from; {advice}")
         self.distance = wall_distance(boundaries)
         self.is_new = True  # until its first step, or a restart
+        self.may_guess = not any(entry.type == "wall" and entry.velocity for entry in boundaries.entries.values())
         super().__init__(boundaries, progress)
 
     def _create_equations(self) -> TurbulentEquations:
@@ -56,34 +58,36 @@ class TurbulentFlow(IncompressibleFlow):
         return March(self.equations, self.scheme, state, forcing, strategy)
 
     def iterate(self, target: float | None = None) -> None:
-        """If the streamwise steps from a guess lead nowhere, the flow starts again from the free stream in short ones.
-        Its residual is always measured against that of the state that it was given."""
+        """Streamwise steps that lead nowhere give way to another start. The residual is always measured against that
+        of the state that the flow was given."""
         march = self._steady()
         assert isinstance(march, March)
-        if self.is_new:
-            self.is_new = False
-            self._choose_start(march)
-        if self.strategy.streamwise:
+        if self.is_new and self._needs_start(march):
+            self._start_afresh(march)
+        self.is_new = False
+        while self.strategy.streamwise:
             with suppress(DivergenceError):
                 if not march.is_lost():
                     super().iterate(target)
                     return
-            march.start_again(self._free_stream())
+            self._start_afresh(march)
         super().iterate(target)
 
-    def _choose_start(self, march: March) -> None:
-        """A flow that passes through gets a guess, unless the case starts it moving or has a wall that moves."""
-        assert isinstance(self.equations, TurbulentEquations)
-        stream, inside = self.constraints.mean_inflow(), march.state[: self.mesh.owned, : self.mesh.dimension].copy()
+    def _needs_start(self, march: March) -> bool:
+        """Whether the flow passes through, and the case has not set it moving."""
+        speed = abs(self.constraints.mean_inflow()).max()
+        inside = march.state[: self.mesh.owned, : self.mesh.dimension].copy()
         self.constraints.project(inside)
-        is_given = self.boundaries.section.initial and march.largest(inside) > AT_REST * abs(stream).max()
-        if is_given or not stream.any():
-            return
-        if any(entry.type == "wall" and entry.velocity for entry in self.boundaries.entries.values()):
+        return bool(speed) and not (self.boundaries.section.initial and march.largest(inside) > AT_REST * speed)
+
+    def _start_afresh(self, march: March) -> None:
+        """From the guess, which knows no moving wall and is tried only once, or else from the free stream."""
+        assert isinstance(self.equations, TurbulentEquations)
+        if self.may_guess:
+            march.start_again(self.halo.extend(first_guess(self.equations, self.constraints.mean_inflow())))
+            self.strategy.streamwise, self.may_guess = 1.0, False
+        else:
             march.start_again(self._free_stream())
-            return
-        march.start_again(self.halo.extend(first_guess(self.equations, stream)))
-        self.strategy.streamwise = 1.0
 
     def _free_stream(self) -> Floats:
         assert isinstance(self.equations, TurbulentEquations)
@@ -95,7 +99,10 @@ class TurbulentFlow(IncompressibleFlow):
 
     def start_from(self, state: Floats, first: Floats) -> None:
         super().start_from(state, first)
-        self.strategy.streamwise = float(self.constraints.mean_inflow().any())
+        if self.constraints.mean_inflow().any():
+            self.strategy = Strategy(
+                newton=1.0, inverse_courant=1 / NEIGHBOUR_COURANT, tolerance=TOLERANCE, streamwise=1.0
+            )
 
     def restore(self, state: Floats, memory: dict[str, float]) -> None:
         """The level at inflow may have changed since."""
