@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -196,6 +197,12 @@ def hold_world() -> None:
     held = PETSc.COMM_WORLD.duplicate()
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # Python would let go of it just before PETSc ends
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+
+
+def hold_world_from(comm: MPI.Comm) -> None:
+    """As `hold_world`, in a host's program, if this communicator has all of its ranks. Collective."""
+    if comm.size > 1 and MPI.Comm.Compare(comm, PETSc.COMM_WORLD.tompi4py()) != MPI.UNEQUAL:
+        hold_world()
 
 
 def collect_garbage(comm: Any) -> None:

@@ -17,7 +17,7 @@ from parsolve.case.uses import scope_of
 from parsolve.core.arrays import Floats
 from parsolve.core.library_warnings import as_one_warning
 from parsolve.core.parallel import agreed, duplicate, from_root, on_root
-from parsolve.core.petsc import collect_garbage
+from parsolve.core.petsc import collect_garbage, hold_world_from
 from parsolve.core.progress import Progress
 from parsolve.core.text import plain_text
 from parsolve.driver.checkpoints import Checkpoints
@@ -79,6 +79,7 @@ def run(
 ) -> Result:
     """Unless it is `routine`, a checkpoint is written only on SIGTERM. Steady solves start from any `guesses`."""
     start = time.perf_counter()
+    hold_world_from(comm)
     collect_garbage(comm)  # of the runs before
     case = from_root(comm, lambda: name_files(case))
     for section, prefix in ((case.flow, PREFIX), (case.scalars, "")):

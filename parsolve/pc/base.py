@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parsolve.core.errors import BreakdownError
-from parsolve.core.petsc import make_plain, mark_failed, pattern_state
+from parsolve.core.petsc import hold_world_from, make_plain, mark_failed, pattern_state
 from parsolve.pc.guard import MatrixGuard
 from parsolve.pc.hints import hints_source
 from parsolve.pc.parts.operator import Operator
@@ -76,6 +76,7 @@ class Preconditioner(Generic[Wrapped]):
         return self._configured(pc)
 
     def setUp(self, pc: PETSc.PC) -> None:
+        hold_world_from(pc.comm.tompi4py())
         operator, A = self._configured(pc), pc.getOperators()[1]
         self._ready, self.failure = False, None
         mark_failed(pc, False)
