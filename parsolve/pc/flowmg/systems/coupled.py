@@ -47,11 +47,11 @@ class LayerForm(FlowForm):
 
     def __init__(self, pressure: int, compensation: Floats, units: Floats | None, layer: tuning.Layer) -> None:
         super().__init__(pressure, compensation, units)
-        self.layer, self.upwind = layer, layer.upwind
+        self.fill, self.upwind = layer.fill, layer.upwind
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
         order = breadth_first(matrix.patch.graph)[0][::-1].copy()
-        return BlockSmoother(matrix, order, self.layer.fill, self.compensation, self.layer.attempts)
+        return BlockSmoother(matrix, order, self.fill, self.compensation, tuning.COMPENSATED)
 
 
 class Coupled(Recipe):

@@ -94,11 +94,9 @@ class Layer(NamedTuple):
     velocity_compensation: float  # with none the factors are unstable
     compensation: float  # of the other unknowns
     upwind: float  # in the plane, a wake takes four times the cycles with UPWIND; in space, none takes twice as many
-    attempts: tuple[tuple[int, float], ...]  # as SAFER. In space, more fill takes too much time and memory
 
 
-PLANE_LAYER = Layer(2, 0.3, 0.7, 0.0, COMPENSATED)
-SPACE_LAYER = Layer(1, 0.15, 0.3, UPWIND, ((0, 1.0), (0, 2.0)))
+PLANE_LAYER, SPACE_LAYER = Layer(2, 0.3, 0.7, 0.0), Layer(1, 0.15, 0.3, UPWIND)
 
 # Saddle points
 
