@@ -193,6 +193,7 @@ def hold_world() -> None:
     PETSc frees that copy with the last object on it, and makes it again at exit. If a failed solver has left an object
     behind on one rank only, the others would then wait for that rank for ever. They would also wait at exit if only
     some ranks had a list of objects that Python has let go of, so every rank gets its list now.
+    PETSc's -malloc_dump lists a few bytes of this copy as never freed.
     """
     held = PETSc.COMM_WORLD.duplicate()
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))  # Python would let go of it just before PETSc ends

@@ -17,7 +17,10 @@ SOLVES = 6
 def test_no_objects_or_communicators_pile_up(tmp_path, ranks, names):
     done = launch([ROOT / "tests" / "leaks.py", SOLVES, *names], ranks, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    found = {name: growth for line in done.stdout.splitlines() for name, growth in json.loads(line).items()}
+    # At exit PETSc lists what is left. That may only be the world's communicator, which each of several ranks holds.
+    lines = [line for line in done.stdout.splitlines() if "bytes PetscCommDuplicate()" not in line]
+    assert len(done.stdout.splitlines()) - len(lines) <= ranks * (ranks > 1)
+    found = {name: growth for line in lines for name, growth in json.loads(line).items()}
     assert list(found) == names
     for name, (objects, petsc_bytes, communicators, _) in found.items():
         assert objects < SOLVES and petsc_bytes <= 0 and communicators <= 0, (name, found[name])
