@@ -32,7 +32,7 @@ class FlowForm(FieldForm):
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
         order = order_by_unknown(matrix.patch, scales, self.pressure)
-        return BlockSmoother(matrix, order, 0, self.compensation, tuning.COMPENSATED)
+        return BlockSmoother(matrix, order, 0, self.compensation)
 
     def guide(self, matrix: LevelMatrix, scales: Floats) -> Rows:
         return own_couplings(matrix.patch.rows, self.pressure, scales)
@@ -51,7 +51,7 @@ class LayerForm(FlowForm):
 
     def smoother(self, matrix: LevelMatrix, scales: Floats) -> BlockSmoother:
         order = breadth_first(matrix.patch.graph)[0][::-1].copy()
-        return BlockSmoother(matrix, order, self.fill, self.compensation, tuning.COMPENSATED)
+        return BlockSmoother(matrix, order, self.fill, self.compensation)
 
 
 class Coupled(Recipe):

@@ -1,6 +1,6 @@
 """The smoother of a level: block ILU that is probed, and factored again more safely while it diverges."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -69,20 +69,13 @@ def _pattern(patch: BlockPatch, order: Ints, fill: int) -> IncompleteLU:
 class BlockSmoother:
     """The factors of a matrix's patch, and after `factor` their `decay`. Every method is collective.
 
-    `compensation` is what IncompleteLU takes. `attempts` has the further levels of fill and the shares of the
-    compensation that are tried in turn.
+    `compensation` is what IncompleteLU takes. With it, the factors are never tried with less.
     """
 
-    def __init__(
-        self,
-        matrix: LevelMatrix,
-        order: Ints,
-        fill: int,
-        compensation: Floats | None = None,
-        attempts: Sequence[tuple[int, float]] = tuning.SAFER,
-    ) -> None:
+    def __init__(self, matrix: LevelMatrix, order: Ints, fill: int, compensation: Floats | None = None) -> None:
         self.matrix, self.factors = matrix, _pattern(matrix.patch, order, fill)
-        self.attempts = [(self.factors.fill + more, share) for more, share in attempts]
+        fill = self.factors.fill
+        self.attempts = [(fill + more, share) for more, share in tuning.SAFER if compensation is None or share >= 1]
         self.compensation = np.eye(matrix.patch.width) if compensation is None else compensation
         self._probed = False
         self.attempt = 0  # the one that last served, from which the next set-up starts

@@ -82,7 +82,6 @@ LONE_SWEEPS = 3  # of a coarse solver that only smooths; they cost far less than
 # The coupled cycle of parsolve's own flows
 
 VELOCITY_COMPENSATION, PRESSURE_COMPENSATION = 0.5, 1.0  # without them the factors are unstable on stretched cells
-COMPENSATED = SAFER[2:]  # the attempts that have all of it
 LAYER_ASPECT, LAYER_SHARE = 300, 0.01  # linelets of this aspect mark a real boundary layer, if they hold this share
 TRUSTED_CYCLES = 12  # factors that served for no more were sound, and the next need no probe, which costs 3 cycles
 
